@@ -1,0 +1,33 @@
+"""Post-training quantization with two-sided GPTQ.
+
+The names in `__all__`, `gptq2d_quant.yaqa` and `gptq2d_quant.paper` are the public interface.
+They load on first use, so `--help` is quick and the rounding step needs torch alone.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gptq2d_quant.errors import UserError
+
+if TYPE_CHECKING:
+    from gptq2d_quant.api import evaluate, quantize, sketch
+    from gptq2d_quant.rounding import Grid, Metric, round_matrix, round_tiles
+
+__version__ = "0.1.0"
+__all__ = [
+    "Grid",
+    "Metric",
+    "UserError",
+    "evaluate",
+    "quantize",
+    "round_matrix",
+    "round_tiles",
+    "sketch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "api" if name in ("evaluate", "quantize", "sketch") else "rounding"
+    return getattr(import_module(f"{__name__}.{home}"), name)

@@ -1,0 +1,28 @@
+"""Kernels round one wave of tiles. Each module has a `TILING` and a `prepare(P, Qt, lattice)`."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A grid as kernels read it. Scales stay at one a group."""
+
+    scales: Tensor  # [batch, m, groups], in the sweep's dtype
+    zeros: Tensor  # the same
+    groups: Tensor  # [n] int64: the group of each column, in visiting order
+    low: float
+    high: float
+
+
+@cache
+def numba_kernels() -> ModuleType | None:
+    """The compiled CPU kernels, or `None` where Numba is not installed."""
+    try:
+        return import_module(f"{__name__}.numba_kernel")
+    except ImportError:
+        return None

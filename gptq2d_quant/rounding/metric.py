@@ -1,0 +1,95 @@
+"""The two-sided metric ‖A Δ B‖², factored for the sweep."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.rounding.products import float32_products
+
+
+class NotPositiveDefiniteError(ValueError):
+    """A Gram has no Cholesky factor, or a basis is singular."""
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side's Gram, as `unitᵀ · diag(pivots) · unit` with `unit` unit lower triangular."""
+
+    unit: Tensor  # [..., n, n]; P on the left side, Qᵀ on the right
+    pivots: Tensor  # [..., n]; the cost of a unit error at each index
+
+    @staticmethod
+    def from_gram(gram: Tensor, name: str) -> "Side":
+        return Side.from_reversed_gram(_square(gram, name).flip(-2, -1), name)
+
+    @staticmethod
+    def from_reversed_gram(gram: Tensor, name: str) -> "Side":
+        """Factor a Gram whose indices are in reverse visiting order. Overwrites it.
+
+        Cholesky in that order gives the feedback directly, with no inverse.
+        """
+        info = torch.empty(gram.shape[:-2], dtype=torch.int32, device=gram.device)
+        torch.linalg.cholesky_ex(gram.mT, out=(gram.mT, info))  # in place: LAPACK is column-major
+        if info.any() or not gram.diagonal(dim1=-2, dim2=-1).isfinite().all():
+            raise NotPositiveDefiniteError(f"{name} is not positive definite; add damping")
+        return Side._from_reversed_root(gram)
+
+    @staticmethod
+    def from_basis(basis: Tensor, name: str) -> "Side":
+        # QR, because forming the Gram would square the condition number.
+        root = torch.linalg.qr(_square(basis, name).flip(-1), mode="r").R
+        size = root.diagonal(dim1=-2, dim2=-1).abs()
+        if not (size > torch.finfo(root.dtype).eps * root.abs().amax(-2)).all():
+            raise NotPositiveDefiniteError(f"{name} is singular or not finite")
+        return Side._from_reversed_root(root)
+
+    @staticmethod
+    def _from_reversed_root(upper: Tensor) -> "Side":
+        lower = upper.flip(-2, -1).contiguous()
+        diagonal = lower.diagonal(dim1=-2, dim2=-1).clone()
+        return Side(lower.div_(diagonal.unsqueeze(-1)), diagonal.square())
+
+
+def _square(matrix: Tensor, name: str) -> Tensor:
+    if matrix.ndim not in (2, 3) or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} must be square, or a batch of squares: {tuple(matrix.shape)}")
+    return matrix.detach().to(torch.promote_types(matrix.dtype, torch.float32)).contiguous()
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The cost `‖A Δ B‖²_F` of an error Δ. Build one with `from_bases` or `from_grams`.
+
+    A side given as `None` is the identity and costs no work. Either side may have a leading
+    batch dimension. Nothing is damped or reordered.
+    """
+
+    _left: Side | None
+    _right: Side | None
+
+    @staticmethod
+    def from_bases(A: Tensor | None, B: Tensor | None) -> "Metric":
+        """From nonsingular `A` (m×m) and `B` (n×n)."""
+        return Metric(
+            None if A is None else Side.from_basis(A, "A"),
+            None if B is None else Side.from_basis(_square(B, "B").mT, "B"),
+        )
+
+    @staticmethod
+    def from_grams(G: Tensor | None, H: Tensor | None) -> "Metric":
+        """From positive definite `G = AᵀA` (m×m) and `H = BBᵀ` (n×n)."""
+        return Metric(
+            None if G is None else Side.from_gram(G, "G"),
+            None if H is None else Side.from_gram(H, "H"),
+        )
+
+    def cost(self, error: Tensor) -> Tensor:
+        """`‖A · error · B‖²_F`, for each matrix of a batch."""
+        with float32_products(error.device):
+            for side in (self._right, self._left):
+                if side is not None:
+                    error = error @ side.unit.to(error).mT
+                    error *= side.pivots.to(error).sqrt().unsqueeze(-2)
+                error = error.mT
+        return error.square().sum((-2, -1))

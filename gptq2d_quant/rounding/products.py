@@ -1,0 +1,52 @@
+"""Matrix products at a known precision, whatever the caller's global settings."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+
+
+@contextmanager
+def _precision(on_gpu: bool, reduced: bool) -> Iterator[None]:
+    backend: Any = torch.backends.cuda.matmul
+    if torch.__version__ >= "2.9":
+        if not on_gpu:
+            backend = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+        name = "fp32_precision"
+        value: Any = ("tf32" if on_gpu else "bf16") if reduced else "ieee"
+    else:
+        name, value = "allow_tf32", reduced
+    before = getattr(backend, name)
+    setattr(backend, name, value)
+    try:
+        with torch.autocast("cuda" if on_gpu else "cpu", enabled=False):
+            yield
+    finally:
+        setattr(backend, name, before)
+
+
+@cache
+def _onednn_is_exact() -> bool:
+    """Whether this processor computes in full float32 even when it is allowed less.
+
+    Allowing less sends products to oneDNN, which rounds operands only where there are matrix
+    units. It picks instructions by what a processor can do and MKL by who made it, so on AMD
+    processors it is up to twice as fast.
+    """
+    has_matrix_units = getattr(torch.cpu, "_is_amx_tile_supported", lambda: True)
+    if torch.backends.cpu.get_cpu_capability() != "AVX512" or has_matrix_units():
+        return False
+    all_bits = torch.full((128, 128), 1 + 2.0**-23, dtype=torch.float32, device="cpu")
+    with _precision(on_gpu=False, reduced=True):
+        return (all_bits @ torch.eye(128).to(all_bits)).equal(all_bits)
+
+
+def float32_products(device: torch.device, reduced: bool = False) -> Any:
+    """A context in which float32 products are true float32, or may round operands if `reduced`.
+
+    Sums are float32 either way.
+    """
+    on_gpu = device.type == "cuda"
+    return _precision(on_gpu, reduced or (not on_gpu and _onednn_is_exact()))

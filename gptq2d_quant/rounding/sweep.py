@@ -1,0 +1,175 @@
+"""Entry points of the rounding step: check the arguments, pick a kernel, run the schedule."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.rounding.grid import Grid, code_range
+from gptq2d_quant.rounding.kernels import Lattice, numba_kernels
+from gptq2d_quant.rounding.kernels.torch_kernel import joint_kernel
+from gptq2d_quant.rounding.metric import Metric, Side
+from gptq2d_quant.rounding.products import float32_products
+from gptq2d_quant.rounding.schedule import Tiling, Wave, run_sweep
+
+BACKENDS = ("numba", "torch", "triton")
+_JOINT_PANEL = 128  # entries along a panel's side when a caller's quantizer rounds the tiles
+
+
+@torch.no_grad()
+def round_matrix(
+    X: Tensor, metric: Metric, grid: Grid | None = None, backend: str = "auto"
+) -> Tensor:
+    """Round `X` to `grid` (default: the integers), keeping `metric.cost(result − X)` small.
+
+    `X` is [m, n], or [batch, m, n] to round matrices of one shape together. Feedback is computed
+    in float64 if X is float64 and in float32 otherwise; the result has X's dtype. Ties go to the
+    even multiple of the scale. `backend` is `auto`, `numba`, `triton` or `torch`.
+    """
+    _check_matrix(X)
+    if grid is not None and not (grid.scales.isfinite().all() and grid.scales.all()):
+        raise ValueError("the grid's scales must be finite and not zero")
+    codes = sweep_codes(X, metric, grid, backend)
+    return codes.to(X.dtype, copy=True) if grid is None else grid.dequantize(codes, X.dtype)
+
+
+@torch.no_grad()
+def round_tiles(
+    X: Tensor, metric: Metric, quantizer: Callable[[Tensor], Tensor], tile: tuple[int, int]
+) -> Tensor:
+    """Round `X` [m, n] in p×q tiles, each chosen jointly by `quantizer`.
+
+    `quantizer` maps [k, p, q] corrected tiles to the values chosen for them. It is called once
+    for each anti-diagonal of tiles, from the top left corner, with the topmost tile first.
+    """
+    _check_matrix(X)
+    check_tiles(X, *tile)
+    work = _working(X)
+    P, Qt = (
+        None if unit is None else _block_unit(unit[0], size)
+        for unit, size in zip(_units(work, metric), tile, strict=True)
+    )
+    return sweep_tiles(work[0], P, Qt, tile, lambda tiles, _: quantizer(tiles)).to(X.dtype)
+
+
+def sweep_tiles(
+    X: Tensor,
+    P: Tensor | None,
+    Qt: Tensor | None,
+    tile: tuple[int, int],
+    quantizer: Callable[[Tensor, Wave], Tensor],
+) -> Tensor:
+    """`round_tiles` on block lower triangular feedback, whose diagonal tiles count as identity."""
+    tiling = Tiling(*tile, panel=max(1, _JOINT_PANEL // max(tile)))
+    P, Qt = (None if unit is None else unit[None] for unit in (P, Qt))
+    return run_sweep(X[None], P, Qt, tiling, joint_kernel(quantizer))[0].contiguous()
+
+
+def sweep_codes(
+    X: Tensor, metric: Metric, grid: Grid | None, backend: str, order: Tensor | None = None
+) -> Tensor:
+    """The codes, as floats, for `X`. Its k-th column is the grid's column `order[k]`."""
+    module = import_module(f"{__package__}.kernels.{_choose(backend, X.device)}_kernel")
+    if X.numel() == 0:
+        return X
+    work = _working(X)
+    P, Qt = _units(work, metric)
+    kernel = module.prepare(P, Qt, _lattice(work, grid, order))
+    return run_sweep(work, P, Qt, module.TILING, kernel).reshape(X.shape)
+
+
+def check_tiles(X: Tensor, p: int, q: int) -> None:
+    if X.ndim != 2 or min(p, q) < 1 or X.shape[0] % p or X.shape[1] % q:
+        raise ValueError(f"{p}×{q} tiles do not divide a matrix of shape {tuple(X.shape)}")
+
+
+def _check_matrix(X: Tensor) -> None:
+    if X.ndim not in (2, 3) or not X.is_floating_point():
+        raise ValueError(f"X must be a floating-point matrix, not {X.dtype} {tuple(X.shape)}")
+    if X.numel() and not torch.stack(X.aminmax()).isfinite().all():
+        raise ValueError("X holds NaN or infinity")
+
+
+def _working(X: Tensor) -> Tensor:
+    return X.detach().to(torch.promote_types(X.dtype, torch.float32)).reshape(-1, *X.shape[-2:])
+
+
+def _units(X: Tensor, metric: Metric) -> tuple[Tensor | None, Tensor | None]:
+    def unit(side: Side | None, size: int, name: str) -> Tensor | None:
+        if side is None:
+            return None
+        if side.unit.shape not in ((size, size), (1, size, size), (len(X), size, size)):
+            raise ValueError(
+                f"the metric's {name} side is {tuple(side.unit.shape)}, which does not fit "
+                f"{len(X)} matrix(es) of shape {tuple(X.shape[1:])}"
+            )
+        return side.unit.to(X).expand(len(X), size, size)
+
+    return unit(metric._left, X.shape[1], "left"), unit(metric._right, X.shape[2], "right")
+
+
+def _block_unit(unit: Tensor, size: int) -> Tensor:
+    """The factor of the same Gram that has identity tiles on its diagonal."""
+    count = len(unit) // size
+    tiles = unit.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    with float32_products(unit.device):
+        rows = torch.linalg.solve_triangular(tiles, unit.reshape(count, size, -1), upper=False)
+    return rows.reshape(unit.shape)
+
+
+def _lattice(X: Tensor, grid: Grid | None, order: Tensor | None) -> Lattice:
+    batch, m, n = X.shape
+    columns = torch.arange(n, device=X.device) if order is None else order
+    if grid is None:
+        scales = X.new_ones(batch, m, 1)
+        return Lattice(scales, torch.zeros_like(scales), columns * 0, -torch.inf, torch.inf)
+    *leading, rows, groups = grid.scales.shape
+    if rows != m or n % groups or leading not in ([], [batch]):
+        raise ValueError(f"scales {tuple(grid.scales.shape)} do not fit a {m}×{n} matrix")
+    scales = grid.scales.detach().to(X).expand(batch, m, groups).contiguous()
+    zeros = torch.zeros_like(scales)
+    if grid.zeros is not None:
+        zeros.copy_(grid.zeros)
+    low, high = code_range(grid.bits)
+    return Lattice(scales, zeros, columns // (n // groups), float(low), float(high))
+
+
+def _choose(backend: str, device: torch.device) -> str:
+    if backend == "auto":
+        if device.type == "cuda" and _triton_works(device):
+            return "triton"
+        return "numba" if device.type == "cpu" and numba_kernels() else "torch"
+    if backend not in BACKENDS:
+        raise ValueError(f"unknown backend {backend!r}; choose auto, {', '.join(BACKENDS)}")
+    if backend == "numba" and device.type != "cpu":
+        raise ValueError(f"the numba backend needs CPU tensors, not {device}")
+    return backend
+
+
+@cache
+def _triton_works(device: torch.device) -> bool:
+    """Compare the Triton kernel with the torch back end once, on a case with exact arithmetic."""
+    generator = torch.Generator().manual_seed(0)
+
+    def side(size: int) -> Side:
+        # Sparse whole-number feedback on eighths: no sum is rounded, so any order must agree.
+        unit = torch.eye(size)
+        for row in range(1, size, 2):
+            unit[row, 2 * int(torch.randint((row + 1) // 2, (), generator=generator))] = 1
+        return Side(unit.to(device), torch.ones(size, device=device))
+
+    X = (torch.randint(-40, 40, (80, 96), generator=generator) / 8).to(device)
+    metric = Metric(side(80), side(96))
+    scales = 2.0 ** torch.randint(-1, 1, (80, 3), generator=generator)
+    grid = Grid(scales, 4, torch.randint(-2, 2, (80, 3), generator=generator))
+    try:
+        if sweep_codes(X, metric, grid, "triton").equal(sweep_codes(X, metric, grid, "torch")):
+            return True
+        problem = "disagrees with the torch back end"
+    except Exception as error:  # a missing package, compiler or driver can raise anything
+        problem = f"failed to build or run ({error})"
+    warnings.warn(f"The Triton kernel {problem}; using the slower torch back end.", stacklevel=2)
+    return False

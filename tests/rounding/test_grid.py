@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+from gptq2d_quant import Grid
+from gptq2d_quant.rounding import grid as grid_module
+from gptq2d_quant.rounding.layer import Rounder, Scheme, order_and_factor
+
+
+def error(X, grid, weights=1):
+    return float(((grid.dequantize(grid.nearest(X)) - X).square() * weights).sum())
+
+
+@pytest.fixture
+def X():
+    return torch.randn(40, 96, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_search_beats_min_max_and_both_searches_agree(X, bits, symmetric, monkeypatch):
+    found = Grid.fit(X, bits, 32, symmetric=symmetric)
+    min_max = Grid(X.view(40, 3, 32).abs().amax(-1) / (2 ** (bits - 1) - 0.5), bits)
+    assert error(X, found) < 0.9 * error(X, min_max)
+    monkeypatch.setattr(grid_module, "numba_kernels", lambda: None)
+    assert error(X, Grid.fit(X, bits, 32, symmetric=symmetric)) == pytest.approx(
+        error(X, found), rel=1e-4
+    )
+
+
+def test_importance_steers_the_search(X):
+    weights = torch.ones(96)
+    weights[::16] = 100
+    assert error(X, Grid.fit(X, 4, 32, importance=weights), weights) < 0.6 * error(
+        X, Grid.fit(X, 4, 32), weights
+    )
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("value", [0.0, 0.37, -0.37, 1e-10])
+def test_constant_groups_get_usable_float16_scales(value, symmetric):
+    X = torch.full((2, 32), value)
+    grid = Grid.fit(X, 4, symmetric=symmetric, scale_dtype=torch.float16)
+    assert grid.scales.dtype == torch.float16
+    assert grid.scales.isfinite().all()
+    assert grid.scales.all()
+    assert torch.allclose(grid.dequantize(grid.nearest(X)), X, atol=1e-3)
+
+
+def test_ordering_keeps_the_layout_and_lowers_the_cost(X):
+    generator = torch.Generator().manual_seed(1)
+
+    def gram(size):
+        rows = (
+            torch.randn(size + 1, size, generator=generator)
+            * (3 * torch.rand(size, generator=generator)).exp()
+        )
+        return rows.T @ rows
+
+    G, H = gram(40), gram(96)
+    axes = [order_and_factor(M, M.diagonal(), 0.0, 0.0, torch.float64) for M in (G, H)]
+    assert (H.diagonal()[axes[1].order].diff() <= 0).all()
+    rounder = Rounder(*axes, torch.float64, (torch.float32,))
+    rounded, plain = (
+        rounder.round(X, Scheme(4, 32, False)),
+        rounder.round_plainly(X, Scheme(4, 32, False)),
+    )
+    gap = rounded.values() - X
+    cost = (G @ gap @ H * gap).sum() / G.diagonal().mean() / H.diagonal().mean()
+    assert rounder.error(X, rounded) == pytest.approx(float(cost), rel=1e-3)
+    assert cost < 0.3 * rounder.error(X, plain)
+
+
+def test_a_singular_factor_gets_more_damping():
+    assert order_and_factor(torch.ones(8, 8), torch.ones(8), 0.0, 0.0, torch.float32).damping > 0
