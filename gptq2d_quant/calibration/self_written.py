@@ -1,0 +1,108 @@
+"""Windows that the model writes itself, by seeded sampling at temperature 1."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+from transformers.cache_utils import DynamicLayer
+
+from gptq2d_quant.calibration.windows import Tokens
+from gptq2d_quant.console import progress
+from gptq2d_quant.files import write_tensors
+from gptq2d_quant.model.segments import overflow_error
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.model.walk import draw, seeded
+
+CALIBRATION, HELD_OUT, EVALUATION = 1, 2, 3  # independent random streams
+_MOST_WINDOWS = 128  # in one batch
+
+
+class _Preallocated(DynamicLayer):
+    """A key-value cache that neither copies itself to grow nor attends over its empty part."""
+
+    def __init__(self, first: Any, length: int) -> None:
+        super().__init__()
+        self.lazy_initialization(first.keys, first.values)
+        self.filled = 0
+        self.room = [
+            t.new_empty(*t.shape[:2], length, t.shape[3]) for t in (first.keys, first.values)
+        ]
+        self.update(first.keys, first.values)
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        start, self.filled = self.filled, self.filled + keys.shape[2]
+        for room, new in zip(self.room, (keys, values), strict=True):
+            room[:, :, start : self.filled] = new
+        self.keys, self.values = (room[:, :, : self.filled] for room in self.room)
+        return self.keys, self.values
+
+
+def cache_size(model: StreamedModel, length: int) -> int:
+    """Bytes of keys and values for one window."""
+    config = model.text_config
+    heads = getattr(config, "num_attention_heads", None) or 1
+    shared = getattr(config, "num_key_value_heads", None) or heads
+    width = getattr(config, "head_dim", None) or config.hidden_size // heads
+    return 2 * len(model.blocks) * shared * width * length * model.dtype.itemsize
+
+
+def windows_at_once(model: StreamedModel, length: int, budget: int) -> int:
+    """How many windows can be sampled together; 0 if the model itself does not fit."""
+    return max(0, min(_MOST_WINDOWS, (budget - model.size) // (2 * cache_size(model, length))))
+
+
+def write_windows(
+    model: StreamedModel,
+    tokens: Tokens,
+    count: int,
+    length: int,
+    seed: tuple[int, int],
+    budget: int,
+    folder: Path,
+) -> list[Tensor]:
+    """Finished batches are kept in `folder`, and not sampled again."""
+    windows: list[Tensor] = []
+    while len(windows) < count:
+        path = folder / f"written-{seed[1]}-{len(windows)}.safetensors"
+        if not path.exists():
+            stop = min(count, len(windows) + max(1, windows_at_once(model, length, budget)))
+            generators = (seeded(*seed, number) for number in range(len(windows), stop))
+            uniforms = torch.stack([torch.rand(length, generator=g) for g in generators])
+            with model.whole():
+                write_tensors(path, {"ids": _sample(model, tokens, uniforms).int()})
+        windows += load_file(path)["ids"].clone()
+    return windows
+
+
+def _first_token(model: StreamedModel, tokens: Tokens) -> int:
+    config = model.text_config
+    for token in (*tokens.start, *(getattr(config, f"{n}_token_id", None) for n in ("bos", "eos"))):
+        token = token[0] if isinstance(token, list) and token else token
+        if isinstance(token, int) and 0 <= token < model.vocabulary:
+            return token
+    return 0
+
+
+@torch.no_grad()
+def _sample(model: StreamedModel, tokens: Tokens, uniforms: Tensor) -> Tensor:
+    count, length = uniforms.shape
+    ids = torch.full((count, length + 1), _first_token(model, tokens), device=model.device)
+    # The prompt stays only if real text would start with it too.
+    steps = length - len(tokens.start)
+    state: dict[str, Any] = {}
+    for step in progress(range(steps), f"Writing {count} windows", "token"):
+        fed = ids[:, step if state else 0 : step + 1]
+        output = model.module(input_ids=fed, use_cache=True, **state)
+        state = {k: output[k] for k in ("past_key_values", "cache_params") if k in output}
+        if step == 0:
+            layers = getattr(state.get("past_key_values"), "layers", [])
+            for index, layer in enumerate(layers):
+                if type(layer) is DynamicLayer and layer.is_initialized:
+                    layers[index] = _Preallocated(layer, steps)
+        probabilities = output.logits[:, -1, : model.vocabulary].softmax(-1, dtype=torch.float32)
+        if probabilities[:, 0].isnan().any():
+            raise overflow_error(model, "the model's output")
+        ids[:, step + 1] = draw(probabilities, uniforms[:, step, None])[:, 0]
+    return ids[:, steps + 1 - length : steps + 1].cpu()

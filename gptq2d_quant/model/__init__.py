@@ -1,0 +1,1 @@
+"""Reading a model a block at a time, and walking its blocks."""

@@ -1,0 +1,301 @@
+"""The model's own modules, with weights that are loaded only while they are needed."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import torch
+import transformers
+from accelerate import init_empty_weights
+from torch import Tensor, nn
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers.conversion_mapping import get_model_conversion_mapping
+from transformers.core_model_loading import WeightConverter, dot_natural_key, rename_source_key
+
+from gptq2d_quant.console import some
+from gptq2d_quant.errors import UserError, first_line
+from gptq2d_quant.memory import release_freed_memory
+from gptq2d_quant.model.checkpoint import Checkpoint
+
+Reader = Callable[[Iterable[str]], Iterator[tuple[str, Tensor]]]
+
+
+class StreamedModel:
+    """A model on the meta device. `trunk()` and `block()` bring parts of it to the real one."""
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        device: torch.device,
+        dtype: str = "auto",
+        trust_remote_code: bool = False,
+    ) -> None:
+        self.checkpoint, self.device = checkpoint, device
+        config = _load_config(checkpoint, trust_remote_code)
+        self.text_config = config.get_text_config()
+        self.stored_dtype = _stored_dtype(checkpoint, config)
+        self.dtype: torch.dtype = (
+            _fastest_safe_dtype(self.stored_dtype, device)
+            if dtype == "auto"
+            else getattr(torch, dtype)
+        )
+        self.dtype_was_chosen = dtype != "auto"
+        self.module: Any = _build(checkpoint.name, config, self.dtype, trust_remote_code)
+        self.prefix, self.blocks = _find_blocks(checkpoint.name, self.module)
+        self.empty: dict[str, Tensor] = self.module.state_dict(keep_vars=True)
+        # For each tensor of the model: the conversion that makes it, as its stored keys with the
+        # pattern each matched (None for a plain renaming).
+        self.sources: dict[str, tuple[tuple[str, str | None], ...]] = {}
+        self._map_keys()
+        self._names: dict[int | None, list[str]] = defaultdict(list)
+        towers = _other_towers(self.module, self.prefix)
+        for name in self.empty:
+            if not name.startswith(towers):
+                self._names[self.block_of(name)].append(name)
+        self._check_complete()
+        self._held: set[int | None] = set()
+        self._edit: Callable[[int], None] | None = None
+
+    @property
+    def vocabulary(self) -> int:
+        return len(self.module.get_input_embeddings().weight)
+
+    def block_of(self, name: str) -> int | None:
+        found = re.match(rf"{re.escape(self.prefix)}\.(\d+)\.", name)
+        return int(found[1]) if found else None
+
+    def size_of(self, part: int | None) -> int:
+        """Bytes that a block, or the trunk for `None`, takes on the device."""
+        tensors = {id(self.empty[name]): self.empty[name] for name in self._names[part]}
+        return sum(tensor.numel() * tensor.itemsize for tensor in tensors.values())
+
+    @property
+    def size(self) -> int:
+        return sum(map(self.size_of, self._names))
+
+    def trunk(self, like: "StreamedModel | None" = None) -> Any:
+        """Hold what surrounds the blocks: embeddings, final norm and head.
+
+        Tensors that equal those of the loaded model `like` are shared with it.
+        """
+        return self._holding([None], like.module.state_dict() if like else {})
+
+    def block(self, index: int) -> Any:
+        return self._holding([index], {})
+
+    def whole(self) -> Any:
+        return self._holding(list(self._names), {})
+
+    @contextmanager
+    def edited(self, edit: Callable[[int], None]) -> Iterator[None]:
+        """Call `edit(block)` on each block as it is loaded."""
+        self._edit = edit
+        try:
+            yield
+        finally:
+            self._edit = None
+
+    def assign(self, name: str, value: Tensor) -> None:
+        owner, _, leaf = name.rpartition(".")
+        if isinstance(self.empty[name], nn.Parameter) and not isinstance(value, nn.Parameter):
+            value = nn.Parameter(value, requires_grad=False)
+        setattr(self.module.get_submodule(owner), leaf, value)
+
+    @contextmanager
+    def _holding(self, parts: list[int | None], twins: dict[str, Tensor]) -> Iterator[None]:
+        fresh = [part for part in parts if part not in self._held]
+        try:
+            for part in fresh:
+                self._held.add(part)
+                self._load(part, twins)
+                if self._edit and part is not None:
+                    self._edit(part)
+            yield
+        finally:
+            for part in fresh:
+                self._held.discard(part)
+                for name in self._names[part]:
+                    self.assign(name, self.empty[name])
+            if fresh:
+                release_freed_memory()
+
+    def _load(self, part: int | None, twins: dict[str, Tensor]) -> None:
+        if part is None:  # computed buffers, such as rotary tables, have no stored key
+            for name, buffer in self.module.named_buffers(remove_duplicate=False):
+                if name not in self.empty:
+                    owner, _, leaf = name.rpartition(".")
+                    setattr(self.module.get_submodule(owner), leaf, buffer.to(self.device))
+        names, loaded = self._names[part], {}
+        stored = dict.fromkeys(self.sources[name] for name in names if name in self.sources)
+        for name, value in self._convert(stored, self.checkpoint.read):
+            if name in self.empty:
+                value = value.to(self.device, self._dtype_of(name)).contiguous()
+                if name in twins and not twins[name].is_meta and twins[name].equal(value):
+                    value = twins[name]
+                loaded[id(self.empty[name])] = value
+                self.assign(name, value)
+        for name in names:
+            if name not in self.sources:  # tied to a stored twin, or a buffer with a default
+                self.assign(
+                    name, loaded.get(id(self.empty[name]), self.empty[name]).to(self.device)
+                )
+
+    def _dtype_of(self, name: str) -> torch.dtype:
+        exact = list(self.module._keep_in_fp32_modules_strict or [])
+        if self.dtype == torch.float16:
+            exact += self.module._keep_in_fp32_modules or []
+        wanted = self.empty[name].dtype
+        if any(re.search(pattern.replace("*", ".*"), name) for pattern in exact):
+            return torch.promote_types(wanted, torch.float32)
+        return wanted
+
+    def _map_keys(self) -> None:
+        """Apply transformers' own key conversions, on meta tensors, to learn what makes what."""
+        transforms = get_model_conversion_mapping(self.module)
+        converters = [t for t in transforms if isinstance(t, WeightConverter)]
+        renamings = [t for t in transforms if not isinstance(t, WeightConverter)]
+        self._converters = {p: c for c in converters for p in c.source_patterns}
+        self._targets: dict[str, str] = {}
+        groups = defaultdict(list)
+        base, headers = self.module.base_model_prefix, self.checkpoint.headers
+        for key in sorted(headers, key=dot_natural_key):
+            target, pattern = rename_source_key(key, renamings, converters, base, self.empty)
+            if target not in self.empty and key in self.empty:
+                target, pattern = key, None
+            if target in self.empty:
+                self._targets[key] = target
+                groups[target].append((key, pattern))
+
+        def shapes(keys: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+            return ((key, torch.empty(headers[key].shape, device="meta")) for key in keys)
+
+        for group in map(tuple, groups.values()):
+            try:
+                converted = list(self._convert([group], shapes))
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise UserError(
+                    f"{self.checkpoint.name}: {some(key for key, _ in group)} do not fit "
+                    f"together: {first_line(error)}"
+                ) from error
+            for name, value in converted:
+                if name in self.empty and value.shape != self.empty[name].shape:
+                    raise UserError(
+                        f"{self.checkpoint.name}: {group[0][0]} gives shape {tuple(value.shape)}, "
+                        f"but config.json implies {tuple(self.empty[name].shape)}"
+                    )
+                self.sources[name] = group
+
+    def _convert(
+        self, groups: Iterable[tuple[tuple[str, str | None], ...]], read: Reader
+    ) -> Iterator[tuple[str, Tensor]]:
+        groups = list(groups)
+        for key, value in read([group[0][0] for group in groups if group[0][1] is None]):
+            yield self._targets[key], value
+        for group in groups:
+            first, pattern = group[0]
+            if pattern is None:
+                continue
+            target, converter = self._targets[first], deepcopy(self._converters[pattern])
+            patterns = dict(group)
+            for key, value in read(patterns):
+                converter.add_tensor(target, key, patterns[key], value)
+            converted = converter.convert(target, model=self.module, config=self.module.config)
+            for name, value in converted.items():
+                yield name, value[0] if isinstance(value, list) else value
+
+    def _check_complete(self) -> None:
+        for names in self._names.values():
+            stored = {id(self.empty[name]) for name in names if name in self.sources}
+            missing = [
+                n for n in names if self.empty[n].is_meta and id(self.empty[n]) not in stored
+            ]
+            if missing:
+                raise UserError(
+                    f"{self.checkpoint.name} does not store {some(missing)}: the checkpoint is "
+                    "incomplete, or its blocks share weights, which is not supported"
+                )
+
+
+def _load_config(checkpoint: Checkpoint, trust_remote_code: bool) -> Any:
+    kind, name = checkpoint.config.get("model_type"), checkpoint.name
+    if "quantization_config" in checkpoint.config:
+        raise UserError(f"{name} is already quantized; give the original model")
+    if kind not in transformers.CONFIG_MAPPING:
+        if "auto_map" not in checkpoint.config:
+            raise UserError(f"{name}: this transformers does not know the model type {kind!r}")
+        if not trust_remote_code:
+            raise UserError(
+                f"{name} needs its own code to load; pass --trust-remote-code to run it"
+            )
+    try:
+        config = AutoConfig.from_pretrained(checkpoint.folder, trust_remote_code=trust_remote_code)
+    except Exception as error:
+        raise UserError(f"{name}: config.json is not valid: {first_line(error)}") from error
+    if hasattr(config, "quantization_config"):  # a reader that dequantizes has taken it over
+        del config.quantization_config
+    return config
+
+
+def _stored_dtype(checkpoint: Checkpoint, config: Any) -> torch.dtype:
+    """The dtype that a plain `from_pretrained` gives the model."""
+    if isinstance(config.dtype, torch.dtype):
+        return config.dtype
+    floats = [header for header in checkpoint.headers.values() if header.dtype.is_floating_point]
+    return max(floats, key=lambda header: header.size).dtype if floats else torch.float32
+
+
+def _fastest_safe_dtype(stored: torch.dtype, device: torch.device) -> torch.dtype:
+    """The model's own dtype where the device multiplies in it natively, else float32."""
+    if device.type == "cuda":
+        native = stored != torch.bfloat16 or torch.cuda.is_bf16_supported(False)
+    else:
+        supported = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+        native = device.type == "cpu" and stored == torch.bfloat16 and supported()
+    return stored if native else torch.float32
+
+
+def _build(name: str, config: Any, dtype: torch.dtype, trust_remote_code: bool) -> nn.Module:
+    auto: Any = AutoModelForCausalLM
+    if type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:
+        auto = AutoModelForImageTextToText
+    encoder = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(
+        config, "is_decoder", False
+    )
+    remote = trust_remote_code and "AutoModelForCausalLM" in getattr(config, "auto_map", {})
+    known = type(config) in auto._model_mapping or remote
+    if encoder or getattr(config, "is_encoder_decoder", False) or not known:
+        raise UserError(f"{name} is a {config.model_type} model, not a causal language model")
+    with init_empty_weights():
+        # Eager experts run one linear call each, which is where their inputs can be seen.
+        module = auto.from_config(
+            config, dtype=dtype, trust_remote_code=trust_remote_code, experts_implementation="eager"
+        )
+    module.tie_weights()
+    return module.eval().requires_grad_(False)
+
+
+def _find_blocks(name: str, module: Any) -> tuple[str, nn.ModuleList]:
+    """The decoder's heaviest list of modules."""
+    inside = {id(child) for child in module.get_decoder().modules()}
+    lists = [
+        (path, child)
+        for path, child in module.named_modules()
+        if isinstance(child, nn.ModuleList) and id(child) in inside and len(child)
+    ]
+    if not lists:
+        raise UserError(f"{name} has no list of decoder blocks")
+    return max(lists, key=lambda item: sum(p.numel() for p in item[1].parameters()))
+
+
+def _other_towers(module: nn.Module, blocks: str) -> tuple[str, ...]:
+    """Prefixes of sub-models, such as a vision encoder, that text never passes through."""
+    return tuple(
+        f"{path}."
+        for path, child in module.named_modules()
+        if path
+        and isinstance(child, transformers.PreTrainedModel)
+        and not blocks.startswith(f"{path}.")
+    )

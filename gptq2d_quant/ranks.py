@@ -1,0 +1,93 @@
+"""Several processes on torch.distributed. With one process every call here does nothing."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from gptq2d_quant.errors import UserError
+
+Value = TypeVar("Value")
+# Ranks wait while the first one samples text or hashes weights. A dead rank is noticed by its
+# closed connection or by the launcher, not by this limit.
+_PATIENCE = timedelta(hours=24)
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int = 0
+    count: int = 1
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the rank that writes."""
+        return self.rank == 0
+
+    def add(self, tensor: Tensor, owner: int | None = None) -> None:
+        """Sum `tensor` over ranks in place, on `owner` or on all."""
+        if self.count > 1:
+            _ = dist.all_reduce(tensor) if owner is None else dist.reduce(tensor, owner)
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's `value` on the first rank, and nothing on the others."""
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count if self.leads else []
+        dist.gather_object(value, values or None)
+        return values
+
+    def from_leader(self, work: Callable[[], Value]) -> Value:
+        """Run `work` on the first rank, and give every rank its result or its refusal."""
+        if self.count == 1:
+            return work()
+        message: list[Any] = [None]
+        if self.leads:
+            try:
+                message = [work()]
+            except UserError as error:
+                message = [error]
+        dist.broadcast_object_list(message)
+        if isinstance(message[0], UserError):
+            raise message[0]
+        return message[0]
+
+
+def launched_count() -> int:
+    """The number of processes that torchrun or accelerate started."""
+    return dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except RuntimeError as error:
+        raise UserError(f"device: {name!r} is not a device; try auto, cpu or cuda:0") from error
+    if device.type == "cuda" and device.index is None:
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    try:
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each missing back end raises its own kind
+        raise UserError(f"device: {name} is not available on this machine") from error
+    return device
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[Ranks]:
+    """Join the launcher's process group, or use the one that the caller has set up."""
+    ours = launched_count() > 1 and not dist.is_initialized()
+    with torch.cuda.device(device.index if device.type == "cuda" else -1):
+        if ours:
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+        try:
+            yield Ranks(dist.get_rank(), dist.get_world_size()) if launched_count() > 1 else Ranks()
+        finally:
+            if ours:
+                dist.destroy_process_group()

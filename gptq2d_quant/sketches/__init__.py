@@ -1,0 +1,1 @@
+"""Kronecker factors of each layer's Hessian: collecting, regularizing and storing them."""
