@@ -1,0 +1,7 @@
+# A model that does not fit in memory. Add --dry-run first, to see what the run will need.
+samples: 256
+seq_len: 2048
+calibration: # such a model cannot be held to write its own text
+  - path: allenai/c4
+    dataset_config: en
+disk_budget: 100GB # for hidden states; those that do not fit are recomputed

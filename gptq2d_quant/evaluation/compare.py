@@ -1,0 +1,61 @@
+"""KL, perplexity and agreement between two walks over the same windows."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.console import progress
+from gptq2d_quant.model.walk import Walk
+
+
+def _mean(values: list[Tensor]) -> dict[str, Any]:
+    """The mean over tokens. Its standard error treats windows, not tokens, as independent."""
+    sums = torch.stack([window.double().sum() for window in values])
+    counts = torch.tensor([len(window) for window in values])
+    mean, windows = float(sums.sum() / counts.sum()), len(values)
+    spread = float((sums - mean * counts).square().sum()) * windows / max(windows - 1, 1)
+    return {"mean": mean, "stderr": math.sqrt(spread) / int(counts.sum()) if windows > 1 else None}
+
+
+def _perplexity(losses: list[Tensor]) -> dict[str, Any]:
+    loss = _mean(losses)
+    value = math.exp(min(loss["mean"], 700))
+    return {"mean": value, "stderr": loss["stderr"] and value * loss["stderr"]}
+
+
+@torch.no_grad()
+def compare(original: Walk, quantized: Walk) -> dict[str, Any]:
+    """KL(original ‖ quantized) in nats a token, over every position. Both trunks must be loaded."""
+    walks = (original, quantized)
+    rows: list[list[Tensor]] = []  # for each window: KL, agreement, and both models' losses
+    for walk in walks:
+        walk.reach(walk.segments.count)
+    for batch in progress(list(original.batches()), "Scoring", "batch"):
+        states = [walk.hidden(walk.segments.count, batch) for walk in walks]
+        for window, ids in enumerate(batch.ids):
+            parts = []
+            for part in original.segments.slices(len(ids)):
+                p, q = (
+                    walk.segments.logits(ids[None, part], hidden[None, window, part])[0]
+                    .log_softmax(-1, dtype=torch.float32)
+                    for walk, hidden in zip(walks, states, strict=True)
+                )  # fmt: skip
+                following = ids.roll(-1)[part, None].long()
+                losses = [-side.gather(1, following)[:, 0] for side in (p, q)]
+                agree = (p.argmax(-1) == q.argmax(-1)).float()
+                kl = torch.sub(p, q, out=q).mul_(p.exp_()).masked_fill_(p == 0, 0).sum(-1)
+                parts.append(torch.stack([kl, agree, *losses]).cpu())
+            kl, agree, *losses = torch.cat(parts, 1)
+            rows.append([kl, agree, *(loss[:-1] for loss in losses)])
+    kls, agreements, before, after = map(list, zip(*rows, strict=True))
+    return {
+        "windows": len(rows),
+        "tokens": sum(map(len, kls)),
+        "dtype": str(original.model.dtype).removeprefix("torch."),
+        "kl": _mean(kls) | {"median": float(torch.cat(kls).median())},
+        "top1_agreement": _mean(agreements),
+        "perplexity_original": _perplexity(before),
+        "perplexity_quantized": _perplexity(after),
+    }

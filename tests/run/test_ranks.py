@@ -1,0 +1,98 @@
+"""Two gloo processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+from safetensors.torch import load_file
+from tiny import bytes_of, flags, load, logits
+
+from gptq2d_quant import sketch
+
+ENVIRONMENT = os.environ | {
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+def torchrun(*arguments, **environment):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    line = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        f"--master-port={port}",
+    ]
+    line += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", *map(str, arguments)]
+    return subprocess.run(
+        line, env=ENVIRONMENT | environment, capture_output=True, text=True, timeout=240
+    )
+
+
+@pytest.mark.parametrize(("kind", "name"), [("llama", "tempered"), ("mixtral", "yaqa-a")])
+def test_two_ranks_give_one_ranks_factors(kind, name, models, small, tmp_path):
+    settings = {k: v for k, v in small.items() if k != "eval_samples"} | {
+        "sketch": name,
+        "samples": 5,
+    }
+    sketch(models(kind), tmp_path / "one", **settings)
+    done = torchrun(
+        "-m",
+        "gptq2d_quant",
+        "sketch",
+        models(kind),
+        "-o",
+        tmp_path / "two",
+        *flags(settings),
+        "--batch-size",
+        2,
+    )
+    assert done.returncode == 0, done.stderr
+    for file in bytes_of(tmp_path / "one"):
+        found = load_file(tmp_path / "two" / file)
+        for side, expected in load_file(tmp_path / "one" / file).items():
+            assert (found[side] - expected).norm() <= 1e-4 * expected.norm()
+
+
+def test_a_dead_rank_ends_the_job_and_the_job_resumes(models, small, run, tmp_path):
+    script = tmp_path / "mortal.py"
+    script.write_text(
+        "import os, sys\n"
+        "from gptq2d_quant.cli import main\n"
+        "from gptq2d_quant.model.walk import Walk\n"
+        "backward = Walk.backward\n"
+        "if os.environ['RANK'] == os.environ['DIES']:\n"
+        "    Walk.backward = lambda s, b, *a: backward(s, b, *a) if b else os._exit(9)\n"
+        "sys.exit(main(sys.argv[1:]))\n"
+    )
+
+    def launch(output, dies):
+        return torchrun(
+            script,
+            "quantize",
+            models(),
+            "-o",
+            tmp_path / output,
+            *flags(small),
+            "--batch-size",
+            2,
+            DIES=dies,
+        )
+
+    assert launch("out", "1").returncode != 0
+    assert not (tmp_path / "out" / "config.json").exists()
+    assert list((tmp_path / "out").rglob("model-00002*"))
+    for output in ("out", "unbroken"):
+        done = launch(output, "none")
+        assert done.returncode == 0, done.stderr
+    assert bytes_of(tmp_path / "out") == bytes_of(tmp_path / "unbroken")
+    original = logits(load(models()))
+    alone, together = (
+        (logits(load(f)) - original).norm() for f in (run(output="alone")[0], tmp_path / "out")
+    )
+    assert together == pytest.approx(alone, rel=0.25)

@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.sketches.gram import GramSum
+from gptq2d_quant.sketches.recipes import RECIPES
+from gptq2d_quant.sketches.regularize import regularize
+from gptq2d_quant.sketches.store import pack_triangle
+from gptq2d_quant.sketches.sums import PassSums, Precision
+
+CPU = torch.device("cpu")
+
+
+def sketch_of(name, x, g, passes=None):
+    layer = Layer("b.0.w", "b.0.w", "b.0.w.weight", 0, (g.shape[-1], x.shape[-1]))
+    recipe, previous = RECIPES[name], {}
+    for step in recipe.passes(passes):
+        sums = PassSums(
+            step, {layer: "x"}, previous, Precision(CPU, x.dtype, False), recipe.per_window
+        )
+        for k in range(len(x)):
+            sums.add(layer, x[k : k + 1], g[k : k + 1], [k])
+        previous = dict(
+            sums.finish([layer], len(x) * x.shape[1], len(x) if recipe.per_window else None)
+        )
+    return previous[layer]
+
+
+@pytest.mark.parametrize("letter", "AB")
+def test_reproduces_yaqas_sketches(letter):
+    given = load_file(Path(__file__).parents[1] / "data" / "yaqa" / "sketches.safetensors")
+    sketch = sketch_of(f"yaqa-{letter.lower()}", given["x"], given["g"])
+    for factor, side in ((sketch.input, "hin"), (sketch.output, "hout")):
+        expected = given[f"{letter}_{side}"]
+        assert (pack_triangle(factor.matrix) - expected).abs().max() <= 1e-5 * expected.abs().max()
+
+
+@pytest.mark.parametrize("tokens", [2, 40])  # each order of products
+def test_iterated_sketch_b_follows_its_formula(tokens):
+    torch.manual_seed(0)
+    x, g = torch.randn(3, tokens, 12).double(), torch.randn(3, tokens, 9).double()
+    gamma = g.mT @ x
+    Hin = (gamma.mT @ gamma).mean(0)
+    Hout = (gamma @ Hin @ gamma.mT).mean(0) / Hin.square().sum()
+    Hin = (gamma.mT @ Hout @ gamma).mean(0) / Hout.square().sum()
+    sketch = sketch_of("yaqa-b", x, g, 3)
+    assert torch.allclose(sketch.input.matrix, Hin)
+    assert torch.allclose(sketch.output.matrix, Hout)
+
+
+def test_a_gram_wider_than_a_panel():
+    rows = torch.randn(2, 30, 500, generator=torch.Generator().manual_seed(0)).double()
+    gram = GramSum(500, CPU, torch.float64, False)
+    gram.add(rows, rows, [0, 1])
+    assert torch.allclose(gram.finish(60, 60).matrix, (rows.mT @ rows).sum(0) / 60)
+
+
+@pytest.mark.parametrize("windows", [2, 16, 256])
+def test_chosen_shrinkage_is_near_the_best_for_any_amount_of_data(windows):
+    torch.manual_seed(0)
+    root = torch.eye(64) + 0.04 * torch.randn(64, 64)
+    g = torch.randn(windows, 40, 64) @ root
+    factor = sketch_of("kfac", g, g).output
+
+    def true_cost(shrinkage):
+        axis = regularize("output", factor, 10**6, shrinkage, None, torch.float64)[0]
+        spread = root.double()[:, axis.order] @ torch.linalg.inv(axis.side.unit)
+        return float(spread.square().sum())
+
+    assert true_cost(None) < 1.01 * min(map(true_cost, (0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)))
+    assert regularize("output", factor, 10**6, 0.25, 0.5, torch.float32)[1] == {
+        "shrinkage": 0.25, "damping": 0.5, "raised": False,
+    }  # fmt: skip

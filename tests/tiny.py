@@ -1,0 +1,129 @@
+"""Seeded tiny models of many architectures, and helpers for looking at checkpoints."""
+
+import json
+
+import torch
+import transformers
+from safetensors.torch import load_file, save_file
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+
+VOCABULARY = 260
+COMMON = {
+    "vocab_size": VOCABULARY, "hidden_size": 64, "num_hidden_layers": 2, "num_attention_heads": 4,
+    "max_position_embeddings": 128, "bos_token_id": 1, "eos_token_id": 2, "pad_token_id": 0,
+    "initializer_range": 0.08,
+}  # fmt: skip
+LLAMA = COMMON | {"intermediate_size": 128, "num_key_value_heads": 2, "head_dim": 16}
+SLIDING = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
+ROUTED = {"num_experts_per_tok": 2, "moe_intermediate_size": 32}
+ARCHITECTURES = {
+    "llama": LLAMA,
+    "mistral": LLAMA | {"sliding_window": 5},
+    "qwen2": LLAMA,
+    "qwen3": LLAMA | SLIDING | {"use_sliding_window": True},
+    "gemma2": LLAMA | SLIDING | {"final_logit_softcapping": 2.0, "attn_logit_softcapping": 3.0},
+    "gemma3_text": LLAMA | SLIDING,
+    "phi3": LLAMA,
+    "opt": COMMON | {"ffn_dim": 128, "word_embed_proj_dim": 32, "init_std": 0.08},
+    "gpt_neox": COMMON | {"intermediate_size": 128},
+    "gpt2": COMMON,
+    "mixtral": LLAMA | {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32},
+    "qwen3_moe": LLAMA | ROUTED | {"num_experts": 4},
+    "deepseek_v3": COMMON | ROUTED | {
+        "intermediate_size": 128, "n_routed_experts": 4, "n_shared_experts": 1, "n_group": 1,
+        "topk_group": 1, "first_k_dense_replace": 1, "num_key_value_heads": 4, "q_lora_rank": 32,
+        "kv_lora_rank": 32, "qk_rope_head_dim": 8, "qk_nope_head_dim": 8, "v_head_dim": 16,
+    },
+    "qwen3_5_text": LLAMA | {
+        "layer_types": ["linear_attention", "full_attention"], "linear_key_head_dim": 16,
+        "linear_value_head_dim": 16, "linear_num_key_heads": 2, "linear_num_value_heads": 4,
+    },
+    "llava": {
+        "text_config": LLAMA | {"model_type": "llama"},
+        "vision_config": {
+            "model_type": "clip_vision_model", "hidden_size": 32, "intermediate_size": 64,
+            "num_hidden_layers": 3, "num_attention_heads": 2, "image_size": 16, "patch_size": 8,
+        },
+        "image_token_index": VOCABULARY - 1,
+    },
+}  # fmt: skip
+
+
+def auto_class(kind):
+    vision = kind == "llava"
+    return transformers.AutoModelForImageTextToText if vision else transformers.AutoModelForCausalLM
+
+
+def save_model(folder, kind="llama", dtype=torch.float32, shard="1GB", bos=False, **changes):
+    torch.manual_seed(0)
+    config = transformers.AutoConfig.for_model(kind, **ARCHITECTURES.get(kind, LLAMA) | changes)
+    auto_class(kind).from_config(config).to(dtype).save_pretrained(folder, max_shard_size=shard)
+    byte_tokenizer(bos).save_pretrained(folder)
+    return folder
+
+
+def byte_tokenizer(bos):
+    words = ["<pad>", "<s>", "</s>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
+    tokenizer = Tokenizer(models.BPE({word: k for k, word in enumerate(words)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    if bos:
+        tokenizer.post_processor = processors.TemplateProcessing(
+            "<s> $A", special_tokens=[("<s>", 1)]
+        )
+    template = "<s>{% for m in messages %}[{{ m.role }}]{{ m.content }}</s>{% endfor %}"
+    return transformers.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizer, bos_token="<s>", eos_token="</s>", chat_template=template
+    )
+
+
+def write_rows(path, rows):
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return path
+
+
+def load(folder, kind="llama", dtype=torch.float32):
+    """By plain transformers, which unpacks the weights on the first forward pass."""
+    model, info = auto_class(kind).from_pretrained(folder, dtype=dtype, output_loading_info=True)
+    assert not info["missing_keys"]
+    assert not info["mismatched_keys"]
+    logits(model)
+    return model
+
+
+@torch.no_grad()
+def logits(model):
+    return model(input_ids=torch.arange(5, 29)[None], use_cache=False).logits
+
+
+def with_values(model, values):
+    for layer, value in values.items():
+        layer.view(model.get_parameter(layer.parameter).data).copy_(value)
+    return model
+
+
+def edit_weights(folder, change):
+    tensors = {k: t.clone() for k, t in load_file(folder / "model.safetensors").items()}
+    change(tensors)
+    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
+    return folder
+
+
+def edit_config(folder, **changes):
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | changes))
+    return folder
+
+
+def tensors_of(folder):
+    return {k: t for path in folder.glob("*.safetensors") for k, t in load_file(path).items()}
+
+
+def bytes_of(folder, pattern="*.safetensors"):
+    found = {path.name: path.read_bytes() for path in folder.glob(pattern) if path.is_file()}
+    assert found
+    return found
+
+
+def flags(settings):
+    return [word for k, v in settings.items() for word in (f"--{k.replace('_', '-')}", str(v))]
