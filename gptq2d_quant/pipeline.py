@@ -45,8 +45,8 @@ def quantize(settings: QuantizeSettings) -> dict[str, Any]:
             log.warning(warning)
         if settings.dry_run:
             disk = sum(quantizing.disk_needs(model, settings, plan, resources))
-            size = {"output_bytes": plan.size(model, settings.target_bits)}
-            return {"plan": plan.describe(model) | size | describe_resources(resources, disk)}
+            output = {"output_bytes": plan.size(model, settings.target_bits)}
+            return {"plan": plan.describe(model) | output | describe_resources(resources, disk)}
 
         folder = OutputFolder(Path(settings.output), work_dir=settings.work_dir)
         ranks.from_leader(lambda: held.enter_context(folder.claimed()))
@@ -134,7 +134,7 @@ def sketch(settings: SketchSettings) -> dict[str, Any]:
             share = sum(not store.has(layer) for layer in layers) / len(layers)
             needs = [
                 (store.folder, int(share * resources.sketches_size)),
-                (folder.scratch, share and resources.states_size),
+                (folder.scratch, resources.states_size if share else 0),
             ]
             check_disk(needs, [folder.scratch])
             given = opened.read(settings.samples)

@@ -1,4 +1,4 @@
-"""A drop-in for YAQA's rounding step: `from gptq2d_quant import yaqa as ldlq`. Needs torch alone."""
+"""YAQA's rounding step, as a drop-in: `from gptq2d_quant import yaqa as ldlq`."""
 
 from typing import Any
 

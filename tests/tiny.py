@@ -9,10 +9,16 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
 VOCABULARY = 260
 COMMON = {
-    "vocab_size": VOCABULARY, "hidden_size": 64, "num_hidden_layers": 2, "num_attention_heads": 4,
-    "max_position_embeddings": 128, "bos_token_id": 1, "eos_token_id": 2, "pad_token_id": 0,
+    "vocab_size": VOCABULARY,
+    "hidden_size": 64,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "max_position_embeddings": 128,
+    "bos_token_id": 1,
+    "eos_token_id": 2,
+    "pad_token_id": 0,
     "initializer_range": 0.08,
-}  # fmt: skip
+}
 LLAMA = COMMON | {"intermediate_size": 128, "num_key_value_heads": 2, "head_dim": 16}
 SLIDING = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
 ROUTED = {"num_experts_per_tok": 2, "moe_intermediate_size": 32}
@@ -29,24 +35,44 @@ ARCHITECTURES = {
     "gpt2": COMMON,
     "mixtral": LLAMA | {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32},
     "qwen3_moe": LLAMA | ROUTED | {"num_experts": 4},
-    "deepseek_v3": COMMON | ROUTED | {
-        "intermediate_size": 128, "n_routed_experts": 4, "n_shared_experts": 1, "n_group": 1,
-        "topk_group": 1, "first_k_dense_replace": 1, "num_key_value_heads": 4, "q_lora_rank": 32,
-        "kv_lora_rank": 32, "qk_rope_head_dim": 8, "qk_nope_head_dim": 8, "v_head_dim": 16,
+    "deepseek_v3": COMMON
+    | ROUTED
+    | {
+        "intermediate_size": 128,
+        "n_routed_experts": 4,
+        "n_shared_experts": 1,
+        "n_group": 1,
+        "topk_group": 1,
+        "first_k_dense_replace": 1,
+        "num_key_value_heads": 4,
+        "q_lora_rank": 32,
+        "kv_lora_rank": 32,
+        "qk_rope_head_dim": 8,
+        "qk_nope_head_dim": 8,
+        "v_head_dim": 16,
     },
-    "qwen3_5_text": LLAMA | {
-        "layer_types": ["linear_attention", "full_attention"], "linear_key_head_dim": 16,
-        "linear_value_head_dim": 16, "linear_num_key_heads": 2, "linear_num_value_heads": 4,
+    "qwen3_5_text": LLAMA
+    | {
+        "layer_types": ["linear_attention", "full_attention"],
+        "linear_key_head_dim": 16,
+        "linear_value_head_dim": 16,
+        "linear_num_key_heads": 2,
+        "linear_num_value_heads": 4,
     },
     "llava": {
         "text_config": LLAMA | {"model_type": "llama"},
         "vision_config": {
-            "model_type": "clip_vision_model", "hidden_size": 32, "intermediate_size": 64,
-            "num_hidden_layers": 3, "num_attention_heads": 2, "image_size": 16, "patch_size": 8,
+            "model_type": "clip_vision_model",
+            "hidden_size": 32,
+            "intermediate_size": 64,
+            "num_hidden_layers": 3,
+            "num_attention_heads": 2,
+            "image_size": 16,
+            "patch_size": 8,
         },
         "image_token_index": VOCABULARY - 1,
     },
-}  # fmt: skip
+}
 
 
 def auto_class(kind):

@@ -189,7 +189,8 @@ def _find_header(path: Path, start: list[str], source: Source) -> tuple[int, str
                 raise UserError(f"{path}, line {number}: a heading repeats: {', '.join(header)}")
             return number, separator, header
     first = next(line for line in start if line.strip())
-    raise ask_for_column(str(path), max((_split(first, s) for s in separators), key=len), source)
+    headings = max((_split(first, separator) for separator in separators), key=len)
+    raise ask_for_column(str(path), headings, source)
 
 
 def _stays_whole(lines: list[str], separator: str) -> bool:

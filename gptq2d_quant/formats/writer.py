@@ -71,7 +71,7 @@ class Writer:
             if not self.shard(index).exists():
                 write_tensors(self.shard(index), dict(checkpoint.read(keys)))
         shards = [self.shard(index) for index in range(self.count)]
-        places = {}
+        places: dict[str, str] = {}
         for path in shards:
             with safe_open(path, "pt") as shard:
                 places |= dict.fromkeys(shard.keys(), path.name)

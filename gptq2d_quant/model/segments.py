@@ -75,10 +75,10 @@ class Segments:
         """Logits from the last boundary, for any slice of positions."""
         return self._forward(self.count, ids, hidden)
 
-    def slices(self, length: int) -> list[slice]:
+    def slices(self, length: int, windows: int = 1) -> list[slice]:
         """Runs of positions whose logits are small enough to hold together."""
         entries = 1 << 23 if self.model.device.type == "cpu" else 1 << 27
-        step = max(1, entries // self.model.vocabulary)
+        step = max(1, entries // (windows * self.model.vocabulary))
         return [slice(start, start + step) for start in range(0, length, step)]
 
     def _forward(self, target: int, ids: Tensor, hidden: Tensor | None) -> Tensor:

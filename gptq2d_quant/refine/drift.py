@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.model.layers import Layer, observing
-from gptq2d_quant.model.walk import HIDDEN, Batch, Walk
+from gptq2d_quant.model.walk import Batch, Walk
 from gptq2d_quant.rounding.layer import Axis, Quantized
 from gptq2d_quant.rounding.metric import Side
 from gptq2d_quant.run.blocks import CodeStore, make_rounder
@@ -40,7 +40,7 @@ def correct_drift(
     strength: float,
 ) -> None:
     model = job.model
-    original, drifted = job.walk("drift-original", windows), job.walk("drift-quantized", windows)
+    original, drifted = job.walk("original", windows), job.walk("drifted", windows)
     todo = [block for block in range(len(model.blocks)) if not after.path(block).exists()]
     for block in progress(todo, "Correcting drift", "block"):
         original.reach(block)
@@ -61,8 +61,8 @@ def correct_drift(
             pair.use(pair.values)
             drifted.retrying(partial(drifted.forward, block))
             after.write(block, pair.codes, {})
-    for walk in (original, drifted):
-        walk.states.drop(HIDDEN, walk.states.saved(HIDDEN))
+    original.forget_before(len(model.blocks))
+    drifted.forget_before(len(model.blocks) + 1)
 
 
 class _Pair:

@@ -88,11 +88,15 @@ def _backward(teacher: Walk, batches: list[Batch]) -> None:
     """Back-propagate the summed KL. Its gradient at the logits is q − p."""
     ids = torch.cat([batch.ids for batch in batches])
     hidden = torch.cat([teacher.hidden(teacher.segments.count, batch) for batch in batches])
-    wanted = teacher.segments.logits(ids, hidden).softmax(-1, dtype=torch.float32)
     with torch.enable_grad():
         logits = teacher.model.module(input_ids=ids, use_cache=False).logits
-    error = logits.detach().softmax(-1, dtype=torch.float32).sub_(wanted).to(logits.dtype)
-    del wanted
+    error = torch.empty_like(logits)
+    for part in teacher.segments.slices(ids.shape[1], len(ids)):
+        p, q = (
+            side.softmax(-1, dtype=torch.float32)
+            for side in (teacher.segments.logits(ids[:, part], hidden[:, part]), logits[:, part])
+        )
+        error[:, part] = q.sub_(p)
     logits.backward(error)
 
 
@@ -106,10 +110,10 @@ def tune(
     scale_dtypes: tuple[torch.dtype, ...],
 ) -> None:
     model, saved = job.model, job.folder.path / "tuning.safetensors"
-    teacher = job.walk("teacher", {n: w for n, w in windows.items() if len(w) == len(windows[0])})
+    teacher = job.walk("original", windows)  # drift correction may have left its last state
     teacher.reach(teacher.segments.count)
     teacher.batch_size = 1
-    singles = list(teacher.batches())
+    singles = [batch for batch in teacher.batches() if batch.ids.shape[1] == len(windows[0])]
     epochs = range(-(-steps * TUNING_WINDOWS // len(singles)))
     shuffles = (
         torch.randperm(len(singles), generator=seeded(job.settings.seed, 4, e)) for e in epochs

@@ -11,6 +11,7 @@ from gptq2d_quant.rounding.sweep import sweep_codes
 
 # Below this share of its diagonal entry, a float32 pivot is mostly rounding error.
 _LEAST_PIVOT = 1e-5
+_PROBES = 96
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Axis:
     damping: float  # as used, which is more than was asked for if that was too little
 
 
+def _permuted(matrix: Tensor, rows: Tensor | None, columns: Tensor | None) -> Tensor:
+    if rows is not None:
+        matrix = matrix.index_select(0, rows)
+    if columns is not None:  # `gather` runs on all threads, and `index_select` along rows does not
+        matrix = matrix.gather(1, columns.expand(len(matrix), -1))
+    return matrix
+
+
 def order_and_factor(
     gram: Tensor, target: Tensor, shrinkage: float, damping: float, dtype: torch.dtype
 ) -> Axis | None:
@@ -64,7 +73,7 @@ def order_and_factor(
     order = diagonal.argsort(descending=True, stable=True)
     backward = order.flip(0)
     while True:
-        matrix = gram.index_select(0, backward).index_select(1, backward).to(dtype)
+        matrix = _permuted(gram, backward, backward).to(dtype)
         matrix.div_(scale).mul_(1 - shrinkage).diagonal().copy_(diagonal[backward] + damping)
         try:
             side = Side.from_reversed_gram(matrix, "the factor")
@@ -87,45 +96,52 @@ class Rounder:
     scale_dtypes: tuple[torch.dtype, ...]
     backend: str = "auto"
 
-    @property
-    def _metric(self) -> Metric:
-        return Metric(*(axis and axis.side for axis in (self.rows, self.columns)))
-
-    def _ordered(self, matrix: Tensor) -> Tensor:
-        for dim, axis in enumerate((self.rows, self.columns)):
-            matrix = matrix.index_select(dim, axis.order) if axis else matrix
-        return matrix
-
     def round(self, weight: Tensor, scheme: Scheme) -> Quantized:
+        axes = (self.rows, self.columns)
+        if not any(axes):
+            return self.round_plainly(weight, scheme)
+        rows, columns = (axis.order if axis else None for axis in axes)
+        back = [axis.order.argsort() if axis else None for axis in axes]
         # A local error costs its column's pivot, not its diagonal entry: feedback undoes the rest.
-        pivots = self.columns.side.pivots[self.columns.order.argsort()] if self.columns else None
-        grid = self._grid(weight, scheme, pivots)
-        if not self.rows and not self.columns:
-            return _nearest(weight, grid)
-        rows = self.rows.order if self.rows else slice(None)
-        swept = Grid(grid.scales[rows], grid.bits, None if grid.zeros is None else grid.zeros[rows])
-        order = self.columns.order if self.columns else None
-        codes = sweep_codes(
-            self._ordered(weight).to(self.dtype), self._metric, swept, self.backend, order
+        grid = self._grid(
+            weight, scheme, self.columns.side.pivots[back[1]] if self.columns else None
         )
-        codes = codes.to(torch.int8)
-        for dim, axis in enumerate((self.rows, self.columns)):
-            codes = codes.index_select(dim, axis.order.argsort()) if axis else codes
-        return Quantized(codes.contiguous(), grid)
+        zeros = None if grid.zeros is None else _permuted(grid.zeros, rows, None)
+        codes = sweep_codes(
+            _permuted(weight, rows, columns).to(self.dtype),
+            Metric(*(axis.side if axis else None for axis in axes)),
+            Grid(_permuted(grid.scales, rows, None), grid.bits, zeros),
+            self.backend,
+            columns,
+        )
+        return Quantized(_permuted(codes.to(torch.int8), *back).contiguous(), grid)
 
     def round_plainly(self, weight: Tensor, scheme: Scheme) -> Quantized:
         """What `--sketch none` gives."""
-        return _nearest(weight, self._grid(weight, scheme, None))
+        grid = self._grid(weight, scheme, None)
+        return Quantized(grid.nearest(weight).to(torch.int8).contiguous(), grid)
 
     def error(self, weight: Tensor, quantized: Quantized) -> float:
-        """The metric's cost of the rounding."""
-        return float(self._metric.cost(self._ordered(quantized.values(self.dtype).sub_(weight))))
+        """The metric's cost of the rounding, from a few fixed probes of the columns.
+
+        The exact cost would take longer than the sweep. This is within a percent or two.
+        """
+        n = weight.shape[1]
+        signs = torch.randint(2, (n, _PROBES), generator=torch.Generator().manual_seed(0)) * 2 - 1
+        probes = (torch.eye(n) if n <= _PROBES else signs / _PROBES**0.5).to(
+            weight.device, self.dtype
+        )
+        if self.columns:
+            side = self.columns.side
+            probes = (side.unit.T @ (side.pivots.sqrt()[:, None] * probes))[
+                self.columns.order.argsort()
+            ]
+        seen = quantized.values(self.dtype).sub_(weight) @ probes
+        if self.rows:
+            return float(Metric(self.rows.side, None).cost(seen[self.rows.order]))
+        return float(seen.square().sum())
 
     def _grid(self, weight: Tensor, scheme: Scheme, importance: Tensor | None) -> Grid:
         return search_grid(
             weight, scheme.bits, scheme.group_size, scheme.symmetric, importance, self.scale_dtypes
         )
-
-
-def _nearest(weight: Tensor, grid: Grid) -> Quantized:
-    return Quantized(grid.nearest(weight).to(torch.int8).contiguous(), grid)

@@ -77,8 +77,8 @@ def sweep_codes(
         return X
     work = _working(X)
     P, Qt = _units(work, metric)
-    kernel = module.prepare(P, Qt, _lattice(work, grid, order))
-    return run_sweep(work, P, Qt, module.TILING, kernel).reshape(X.shape)
+    tiling, kernel = module.prepare(P, Qt, _lattice(work, grid, order))
+    return run_sweep(work, P, Qt, tiling, kernel).reshape(X.shape)
 
 
 def check_tiles(X: Tensor, p: int, q: int) -> None:

@@ -26,10 +26,14 @@ def _layer_warnings(schemes: Schemes, records: dict[str, dict[str, Any]]) -> lis
         k for k in schemes if any(records[k.name][s].get("raised") for s in ("input", "output"))
     ]
     found = {
-        "Calibration data is too scarce, with fewer tokens than inputs, for": [k for k in scarce if not k.is_expert],
-        "Starved experts, with fewer tokens than inputs, leaned on their block's statistics:": [k for k in scarce if k.is_expert],
+        "Calibration data is too scarce, with fewer tokens than inputs, for": [
+            k for k in scarce if not k.is_expert
+        ],
+        "Starved experts, with fewer tokens than inputs, leaned on their block's pool:": [
+            k for k in scarce if k.is_expert
+        ],
         "Damping was raised, because the data is too scarce or too uniform, for": raised,
-    }  # fmt: skip
+    }
     return [f"{text} {some(k.name for k in layers)}." for text, layers in found.items() if layers]
 
 

@@ -129,7 +129,7 @@ def plan_resources(
         peaks["writing text (whole model)"] = model.size + at_once * cache_size(model, length)
     if job and job.tune_steps:
         kept = _activations(model, inside, TUNING_WINDOWS * length) * len(model.blocks)
-        logits = 16 * TUNING_WINDOWS * length * model.vocabulary
+        logits = 8 * TUNING_WINDOWS * length * model.vocabulary
         codes = 1.5 * sum(layer.entries for layer in layers)  # with their scales' optimizer
         peaks["tuning (whole model)"] = needed = int(model.size + codes + kept + logits)
         if needed > budget:

@@ -147,7 +147,8 @@ class Common(Strict):
     )
     dtype: Annotated[Literal["auto", "bfloat16", "float16", "float32"], Word] = setting(
         "auto",
-        "Dtype that the model runs in here; `auto` is its own where the device has it natively, else float32. The output keeps the model's dtype.",
+        "Dtype that the model runs in here; `auto` is its own where the device has it natively, "
+        "else float32. The output keeps the model's dtype.",
     )
     batch_size: AutoCount = setting(
         None,
@@ -176,7 +177,8 @@ class Calibrated(Common):
     output: Text = setting(..., "Folder to write.", "DIR", outcome=False, path=True, short="-o")
     calibration: Sources = setting(
         [],
-        "A file, folder or Hub data set; repeat it to mix several. With none, the model writes its own text.",
+        "A file, folder or Hub data set; repeat it to mix several. With none, the model writes "
+        "its own text.",
         "SOURCE",
         path="maybe",
     )
@@ -221,7 +223,8 @@ class QuantizeSettings(Calibrated):
     bits: Bits = setting(4, "Bits of each weight's code, 2 to 8.", "N")
     group_size: GroupSize = setting(
         "auto",
-        "Weights that share a scale, or `channel` for a whole row; `auto` is the largest of 128, 64 and 32 that fits.",
+        "Weights that share a scale, or `channel` for a whole row; `auto` is the largest of "
+        "128, 64 and 32 that fits.",
         "N",
     )
     symmetric: bool = setting(True, "Use grids with no zero point.")
@@ -230,7 +233,8 @@ class QuantizeSettings(Calibrated):
     )
     overrides: Annotated[dict[str, Override], BeforeValidator(_overrides)] = setting(
         {},
-        "Other `bits`, `group_size` or `symmetric` for some layers, as in `down_proj:bits=8`. Later ones win.",
+        "Other `bits`, `group_size` or `symmetric` for some layers, as in `down_proj:bits=8`. "
+        "Later ones win.",
         "PATTERN:KEY=VALUE",
         flag="--override",
     )
@@ -239,12 +243,14 @@ class QuantizeSettings(Calibrated):
     )
     allowed_bits: Annotated[list[Bits], BeforeValidator(_commas)] = setting(
         [],
-        "Widths that `target_bits` may use; by default those of 2, 3, 4, 5, 6 and 8 that the format holds.",
+        "Widths that `target_bits` may use; by default those of 2, 3, 4, 5, 6 and 8 that the "
+        "format holds.",
         "N,N",
     )
     format: Annotated[Literal["auto", "compressed-tensors", "gptq", "dense"], Word] = setting(
         "auto",
-        "Checkpoint format; `auto` is compressed-tensors, or dense for a model that it cannot hold.",
+        "Checkpoint format; `auto` is compressed-tensors, or dense for a model that it cannot "
+        "hold.",
     )
     hessians: Text | None = setting(
         None, "Use stored sketches, ours or YAQA's, in place of calibration.", "DIR", path=True
@@ -292,7 +298,7 @@ class EvalSettings(Common):
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"sketch": "gptq"},
     "default": {},
-    "best": {"drift": 0.9, "tune_steps": 128},
+    "best": {"drift": 0.9, "tune_steps": 96},
 }
 
 

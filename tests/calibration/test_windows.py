@@ -18,7 +18,7 @@ TEXTS = [
     "NA",
     "007",
     "a\ttab",
-    "naïve – long " * 9 + "end",
+    "naïve € long " * 9 + "end",
 ]
 ROWS = [{"id": k, "text": text} for k, text in enumerate(TEXTS)]
 PLAIN = "".join(text + "\n" for text in TEXTS)
@@ -106,7 +106,7 @@ def test_parquet_folders_and_data_sets(text_of, tmp_path):
 def test_a_hub_data_set_is_streamed(text_of, tmp_path, monkeypatch):
     """Through `datasets` itself, on a local folder that is laid out like a Hub repository."""
     write_rows(tmp_path / "x.jsonl", [{"title": "t", "words": text} for text in TEXTS])
-    card = "---\nconfigs:\n- config_name: en\n  data_files:\n  - split: validation\n    path: x.jsonl\n---\n"
+    card = "---\nconfigs: [{config_name: en, data_files: [{split: dev, path: x.jsonl}]}]\n---\n"
     (tmp_path / "README.md").write_text(card)
     load, calls = datasets.load_dataset, []
 
@@ -115,7 +115,7 @@ def test_a_hub_data_set_is_streamed(text_of, tmp_path, monkeypatch):
         return load(str(tmp_path), *args, **kwargs)
 
     monkeypatch.setattr(datasets, "load_dataset", from_folder)
-    assert text_of("org/name", dataset_config="en", split="validation", column="words") == PLAIN
+    assert text_of("org/name", dataset_config="en", split="dev", column="words") == PLAIN
     assert calls == [("org/name", True)]
     with pytest.raises(UserError, match=r"org/name.*'fr'"):
         text_of("org/name", dataset_config="fr")

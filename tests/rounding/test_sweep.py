@@ -93,7 +93,7 @@ def test_float32_objectives_agree():
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_batch_equals_its_members(backend, shared):
-    X, A, B = map(torch.stack, zip(*(problem(270, 300, seed) for seed in range(2)), strict=True))
+    X, A, B = map(torch.stack, zip(*(problem(140, 540, seed) for seed in range(2)), strict=True))
     together = round_matrix(
         X, Metric.from_bases(A, B[0] if shared else B), Grid.fit(X, 3, 30), backend
     )

@@ -14,8 +14,11 @@ from gptq2d_quant.rounding.kernels import triton_kernel
 
 def interpret():
     for (m, n), grid_kind, sides in [
-        ((70, 66), "asymmetric", "AB"), ((1, 70), None, "B"), ((66, 1), None, "A"), ((5, 8), "symmetric", "AB"),
-    ]:  # fmt: skip
+        ((40, 66), "asymmetric", "AB"),
+        ((1, 70), None, "B"),
+        ((66, 1), None, "A"),
+        ((5, 8), "symmetric", "AB"),
+    ]:
         X, A, B = problem(m, n)
         A, B = A if "A" in sides else None, B if "B" in sides else None
         grid = grid_kind and Grid.fit(X, 3, n // 2, symmetric=grid_kind == "symmetric")
@@ -33,7 +36,7 @@ def isolation():
     prepare = triton_kernel.prepare
 
     def one_by_one(P, Qt, lattice):
-        kernel = prepare(P, Qt, lattice)
+        tiling, kernel = prepare(P, Qt, lattice)
 
         def launch(planes, wave):
             state = (planes.R, planes.C, planes.Z)
@@ -49,10 +52,10 @@ def isolation():
                     assert plane.isnan().all(), "a program wrote outside its tile"
                     plane.copy_(copy)
 
-        return launch
+        return tiling, launch
 
     triton_kernel.prepare = one_by_one
-    X, A, B = problem(66, 67)
+    X, A, B = problem(34, 35)
     assert round_matrix(X, Metric.from_bases(A, B), backend="triton").equal(rank_one(X, A, B))
 
 
@@ -68,7 +71,8 @@ def build():
     ):
         for kind, down in (("fp32", True), ("fp32", False), ("fp64", True)):
             signature = dict.fromkeys(names, "i32") | dict.fromkeys(names[:8], f"*{kind}")
-            constants = {"TILE": triton_kernel.TILE, "DOWN": down, "RIGHT": True}
+            tile = triton_kernel.TILES[torch.float32 if kind == "fp32" else torch.float64]
+            constants = {"TILE": tile, "DOWN": down, "RIGHT": True}
             signature |= {"groups": "*i64", "low": "fp32", "high": "fp32", "batch_stride": "i64"}
             signature |= dict.fromkeys(constants, "constexpr")
             source = ASTSource(triton_kernel.sweep_wave, signature, constants)

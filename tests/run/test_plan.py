@@ -81,9 +81,10 @@ def test_allocation_equals_exhaustive_search(seed):
     errors = [{w: rng.uniform(1, 50) / 4**w for w in (2, 3, 4, 8)} for _ in sizes]
     budget = rng.uniform(2, 6) * sum(sizes)
     fitting = (
-        widths for widths in itertools.product((2, 3, 4, 8), repeat=5)
+        widths
+        for widths in itertools.product((2, 3, 4, 8), repeat=5)
         if sum(s * w for s, w in zip(sizes, widths, strict=True)) <= budget
-    )  # fmt: skip
+    )
     best = min(fitting, key=lambda widths: sum(e[w] for e, w in zip(errors, widths, strict=True)))
     assert allocate(sizes, errors, budget) == list(best)
 

@@ -57,9 +57,9 @@ def test_a_real_kill_loses_at_most_one_block(models, small, run, tmp_path, monke
     model = models(num_hidden_layers=4)
     code = (
         "import os, sys, torch; torch.set_num_threads(1)\n"
-        "from gptq2d_quant.formats.writer import Writer; from gptq2d_quant.cli import main\n"
-        "write = Writer.write_block\n"
-        "Writer.write_block = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 1 else write(s, b, *a)\n"
+        "from gptq2d_quant.formats.writer import Writer as W; from gptq2d_quant.cli import main\n"
+        "write = W.write_block\n"
+        "W.write_block = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 1 else write(s, b, *a)\n"
         "main(sys.argv[1:])"
     )
     line = [sys.executable, "-c", code, "quantize", model, "-o", tmp_path / "out", *flags(small)]
@@ -109,8 +109,10 @@ def test_another_run_is_refused_with_what_differs(finished, stop_with, models, r
     )
     data = write_rows(tmp_path / "other.jsonl", [{"input_ids": list(range(256))}])
     for changes, message in [
-        ({"bits": 3}, r"bits \(4 then, 3 now\)"), ({"model": other}, "the model's weights"), ({"calibration": data}, "calibration data"),
-    ]:  # fmt: skip
+        ({"bits": 3}, r"bits \(4 then, 3 now\)"),
+        ({"model": other}, "the model's weights"),
+        ({"calibration": data}, "calibration data"),
+    ]:
         with pytest.raises(UserError, match=message):
             run(**changes)
     assert bytes_of(run(bits=3, overwrite=True)[0]) == bytes_of(run(output="fresh", bits=3)[0])

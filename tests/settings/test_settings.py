@@ -24,7 +24,8 @@ def read(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_yaml_as_people_type_it(read, encoding):
     text = "input_damping: 1e-2\ngroup-size: 32\nBits: '3'\nseed: ~\ncolumn: no\nsymmetric: Off\n"
-    text += "ignore: lm_head\nmemory_budget: 1.5 GiB\noverrides:\n  a: &a {bits: 8}\n  b: {<<: *a, group-size: -1}\n"
+    text += "ignore: lm_head\nmemory_budget: 1.5 GiB\n"
+    text += "overrides:\n  a: &a {bits: 8}\n  b: {<<: *a, group-size: -1}\n"
     found = read(text.replace("\n", "\r\n"), encoding)
     assert (found.input_damping, found.group_size, found.bits, found.seed) == (0.01, 32, 3, 0)
     assert (found.column, found.symmetric, found.ignore) == ("no", False, ["lm_head"])
@@ -103,12 +104,25 @@ def test_a_file_alone_describes_a_run(models, small, tmp_path, capsys):
 @pytest.mark.parametrize(
     "mistake",
     [
-        "--bits 1", "--bits four", "--group-size 48", "--no-such-flag", "--seq-len 4096", "--device tpu",
-        "--config missing.yaml", "--calibration missing.txt", "--override mlp", "--ignore re:(",
-        "--sketch yaqa-a --power-iters 1", "--sketch gptq --target-bits 3", "--source-weights 1,2",
-        "--hessians missing", "--disk-budget 1kB", "--ignore model", "--target-bits 3 --allowed-bits 4,8",
+        "--bits 1",
+        "--bits four",
+        "--group-size 48",
+        "--no-such-flag",
+        "--seq-len 4096",
+        "--device tpu",
+        "--config missing.yaml",
+        "--calibration missing.txt",
+        "--override mlp",
+        "--ignore re:(",
+        "--sketch yaqa-a --power-iters 1",
+        "--sketch gptq --target-bits 3",
+        "--source-weights 1,2",
+        "--hessians missing",
+        "--disk-budget 1kB",
+        "--ignore model",
+        "--target-bits 3 --allowed-bits 4,8",
     ],
-)  # fmt: skip
+)
 def test_a_mistake_gets_one_line_and_leaves_nothing(mistake, models, small, tmp_path, capsys):
     line = ["quantize", str(models()), "-o", str(tmp_path / "out"), *flags(small), *mistake.split()]
     assert main(line) == 2

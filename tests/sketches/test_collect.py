@@ -58,9 +58,16 @@ def unit(matrix):
 
 @pytest.mark.parametrize(
     ("kind", "name", "labels"),
-    [("llama", "blend", 1), ("llama", "tempered", 4), ("llama", "gptq", 1), ("gemma2", "kfac", 1),
-     ("gpt2", "kfac", 2), ("opt", "yaqa-b", 1), ("qwen3_5_text", "kfac", 1)],
-)  # fmt: skip
+    [
+        ("llama", "blend", 1),
+        ("llama", "tempered", 4),
+        ("llama", "gptq", 1),
+        ("gemma2", "kfac", 1),
+        ("gpt2", "kfac", 2),
+        ("opt", "yaqa-b", 1),
+        ("qwen3_5_text", "kfac", 1),
+    ],
+)
 def test_factors_equal_those_of_one_whole_model_pass(
     kind, name, labels, models, sketches, ids_file
 ):

@@ -72,5 +72,7 @@ def test_chosen_shrinkage_is_near_the_best_for_any_amount_of_data(windows):
 
     assert true_cost(None) < 1.01 * min(map(true_cost, (0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)))
     assert regularize("output", factor, 10**6, 0.25, 0.5, torch.float32)[1] == {
-        "shrinkage": 0.25, "damping": 0.5, "raised": False,
-    }  # fmt: skip
+        "shrinkage": 0.25,
+        "damping": 0.5,
+        "raised": False,
+    }

@@ -32,7 +32,8 @@ def test_two_steps_give_the_bytes_of_one(layout, name, store, run):
 
 def test_yaqas_command_lines(models, ids_file, tmp_path, capsys):
     folder, out = tmp_path / "hessians", tmp_path / "out"
-    line = f"--orig_model {models()} --save_path {folder} --hessian_sketch A --power_iters 2 --n_seqs 4"
+    line = f"--orig_model {models()} --save_path {folder} --hessian_sketch A --power_iters 2"
+    line += " --n_seqs 4"
     line += (
         " --ctx_size 16 --batch_size 2 --start_layer 0 --end_layer 100 --fp64_accum --cpu_offload"
     )

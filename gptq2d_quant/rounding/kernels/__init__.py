@@ -1,4 +1,4 @@
-"""Kernels round one wave of tiles. Each module has a `TILING` and a `prepare(P, Qt, lattice)`."""
+"""Kernels round one wave of tiles. A module's `prepare` returns its tiling and its kernel."""
 
 from dataclasses import dataclass
 from functools import cache

@@ -16,7 +16,7 @@ from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave, diagona
 
 TILE = 64
 LANES = 16
-TILING = Tiling(TILE, TILE, panel=2)
+TILING = Tiling(TILE, TILE, panel=4)
 
 Array = Any
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
@@ -128,7 +128,7 @@ def _sweep_wave(
         )  # fmt: skip
 
 
-def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> Kernel:
+def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tiling, Kernel]:
     batch, m, _ = lattice.scales.shape
 
     def pushes(unit: Tensor | None, size: int) -> Tensor:
@@ -145,7 +145,7 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> Kernel:
         with _torch_threads():
             _sweep_wave(*state, planes.top, planes.left, wave.row, wave.column, wave.count, *arrays)
 
-    return kernel
+    return TILING, kernel
 
 
 @numba.njit(parallel=True, fastmath={"contract", "nnan", "ninf", "nsz"}, **_OPTIONS)

@@ -24,7 +24,7 @@ def _kernel(choose: Callable[[Tensor, Wave], tuple[Tensor, Tensor]]) -> Kernel:
     return kernel
 
 
-def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> Kernel:
+def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tiling, Kernel]:
     rows = torch.arange(lattice.scales.shape[1], device=lattice.scales.device)
     falling_groups = lattice.groups.flip(0)
 
@@ -38,7 +38,7 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> Kernel:
         codes = (Y / scale).round_().add_(zero).clamp_(lattice.low, lattice.high)
         return (codes - zero) * scale, codes
 
-    return _kernel(choose)
+    return TILING, _kernel(choose)
 
 
 def joint_kernel(quantizer: Callable[[Tensor, Wave], Tensor]) -> Kernel:

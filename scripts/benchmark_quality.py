@@ -1,0 +1,136 @@
+"""Run us and the installed peers on the same tokens, and draw KL against time.
+
+Results are kept in a JSON file, and a run that is already there is not repeated. A run's time is
+the wall time of its whole process. Scores are mean KL in float32, from `gptq2d eval`.
+"""
+
+import argparse
+import json
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from gptq2d_quant import evaluate
+
+PEERS = ("llm-compressor", "llm-compressor-imatrix", "autoround")
+# Flags of `gptq2d quantize`. A run with STORED rounds from the default sketch, made once.
+RUNS = {
+    "default": "",
+    "fast": "--preset fast",
+    "best": "--preset best",
+    "stored": "STORED",
+    "3 bits": "STORED --bits 3",
+    "3.5 bits": "STORED --target-bits 3.5",
+    "no output factor": "STORED --output-shrinkage 1",
+    "seed 1": "--seed 1",
+    "seed 2": "--seed 2",
+    "one label": "--labels 1",
+    "self-written": "SELF",
+    **{name: f"--sketch {name}" for name in ("none", "gptq", "kfac", "blend", "yaqa-a", "yaqa-b")},
+}
+
+
+def command(name: str, args: argparse.Namespace, folder: Path) -> list[Any]:
+    if name in PEERS:
+        peer = [args.peers_python, Path(__file__).with_name("run_peer.py"), name]
+        return [*peer, args.model, args.calibration, folder / name]
+    tool = [sys.executable, "-m", "gptq2d_quant"]
+    data = ["--calibration", args.calibration, "--samples", str(args.samples)]
+    flags = shlex.split(RUNS[name])
+    if "STORED" in flags:
+        if not (folder / "sketched").exists():
+            subprocess.run(
+                [*tool, "sketch", args.model, "-o", folder / "sketches", *data], check=True
+            )
+            (folder / "sketched").touch()
+        data, flags = ["--hessians", folder / "sketches"], flags[1:]
+    if "SELF" in flags:
+        data, flags = data[2:], []
+    if name not in ("default", "fast", "best") or args.samples != 128:
+        flags += ["--eval-samples", "0"]  # the timed runs do all that a user's run does
+    return [
+        *tool,
+        "quantize",
+        args.model,
+        "-o",
+        folder / name,
+        "--group-size",
+        "64",
+        "--overwrite",
+        *data,
+        *flags,
+    ]
+
+
+def plot(results: dict[str, Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name in results.keys() & {*PEERS, "default", "fast", "best"}:
+        point = (results[name]["seconds"], results[name]["kl"])
+        axes.plot(
+            *point, "s" if name in PEERS else "o", color="#777" if name in PEERS else "#1f5fb0"
+        )
+        label = name if name in PEERS else f"gptq2d {name}"
+        axes.annotate(
+            f"{label}\n{point[1]:.3f}",
+            point,
+            xytext=(7, 0),
+            textcoords="offset points",
+            va="center",
+        )
+    axes.set(xlabel="wall time, seconds", ylabel="KL from the original, nats a token")
+    axes.set(xlim=(0, 1.2 * axes.get_xlim()[1]), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", nargs="*", help=f"any of: {', '.join([*PEERS, *RUNS])}")
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
+    parser.add_argument("--calibration", required=True, help="for the peers, rows of input_ids")
+    parser.add_argument("--scoring", required=True, help="text or token ids to score on")
+    parser.add_argument("--samples", type=int, default=128)
+    parser.add_argument("--peers-python", default=sys.executable, help="of the peers' environment")
+    parser.add_argument("--work", type=Path, default=Path("out-benchmark"))
+    parser.add_argument("--results", type=Path, default=Path("docs/quality.json"))
+    parser.add_argument("--plot", type=Path)
+    args = parser.parse_args()
+    if unknown := set(args.runs) - {*PEERS, *RUNS}:
+        parser.error(f"unknown runs: {', '.join(unknown)}")
+    setting = f"{Path(args.model).name}, {args.samples} windows"
+    folder = args.work / f"{Path(args.model).name}-{args.samples}"
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def results(**changes: Any) -> dict[str, Any]:
+        with FileLock(args.work / "results.lock"):
+            kept = json.loads(args.results.read_text()) if args.results.exists() else {}
+            kept[setting] = kept.get(setting, {}) | changes
+            args.results.write_text(json.dumps(kept, indent=1) + "\n")
+        return dict(kept[setting])
+
+    for name in args.runs:
+        if name not in results():
+            line = command(name, args, folder)
+            start = time.perf_counter()
+            subprocess.run(line, check=True, stdout=sys.stderr)
+            results(**{name: {"seconds": round(time.perf_counter() - start)}})
+        if "kl" not in results()[name]:
+            kl = evaluate(args.model, folder / name, data=args.scoring)["kl"]
+            scores = {key: round(kl[key], 5) for key in ("stderr", "median")}
+            results(**{name: results()[name] | {"kl": round(kl["mean"], 5), **scores}})
+    for name, result in results().items():
+        print(f"{setting}, {name}: {result}")
+    if args.plot:
+        plot(results(), args.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,15 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. `use_environment EXTRAS` makes .venv if needed and activates it.
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+
+use_environment() {
+    local wanted stamp=".venv/.installed${1:+-$1}"
+    wanted="$PWD $(cat pyproject.toml constraints.txt | cksum)"
+    [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+        echo "Installing into .venv; this takes a few minutes, once." >&2
+        .venv/bin/python -m pip install --quiet -c constraints.txt -e ".${1:+[$1]}"
+        echo "$wanted" >"$stamp"
+    fi
+    export PATH="$PWD/.venv/bin:$PATH"
+}

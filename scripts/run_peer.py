@@ -1,0 +1,79 @@
+"""Quantize a model with another tool, on given token windows.
+
+`benchmark_quality.py` starts this with the Python of the peers' own environment.
+"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+
+def llm_compressor(model: Any, rows: list[list[int]], args: argparse.Namespace) -> None:
+    from datasets import Dataset
+    from llmcompressor import oneshot
+    from llmcompressor.modifiers.gptq import GPTQModifier
+
+    weights = {"num_bits": args.bits, "strategy": "group", "group_size": args.group_size}
+    if args.peer == "llm-compressor-imatrix":
+        weights["observer"] = "imatrix-mse"
+    scheme = {"targets": ["Linear"], "weights": {**weights, "type": "int", "symmetric": True}}
+    oneshot(
+        model=model,
+        dataset=Dataset.from_dict(
+            {"input_ids": rows, "attention_mask": [[1] * len(row) for row in rows]}
+        ),
+        recipe=GPTQModifier(config_groups={"all": scheme}, ignore=["lm_head"]),
+        num_calibration_samples=len(rows),
+        max_seq_length=len(rows[0]),
+    )
+    model.save_pretrained(args.output, save_compressed=True)
+
+
+def autoround(model: Any, rows: list[list[int]], args: argparse.Namespace) -> None:
+    from auto_round import AutoRound
+
+    job = AutoRound(
+        model,
+        AutoTokenizer.from_pretrained(args.model),
+        bits=args.bits,
+        group_size=args.group_size,
+        sym=True,
+        iters=200,
+        batch_size=4,
+        dataset=[torch.tensor([row]) for row in rows],
+        nsamples=len(rows),
+        seqlen=len(rows[0]),
+        device_map=0 if torch.cuda.is_available() else "cpu",
+        enable_torch_compile=False,
+        low_cpu_mem_usage=False,
+    )
+    tuned, _ = job.quantize()
+    tuned.save_pretrained(args.output)  # dequantized weights, which any runtime scores alike
+
+
+PEERS = {
+    "llm-compressor": llm_compressor,
+    "llm-compressor-imatrix": llm_compressor,
+    "autoround": autoround,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peer", choices=PEERS)
+    parser.add_argument("model")
+    parser.add_argument("calibration", type=Path, help="JSON Lines with input_ids")
+    parser.add_argument("output")
+    parser.add_argument("--bits", type=int, default=4)
+    parser.add_argument("--group-size", type=int, default=64)
+    args = parser.parse_args()
+    rows = [json.loads(line)["input_ids"] for line in args.calibration.read_text().splitlines()]
+    PEERS[args.peer](AutoModelForCausalLM.from_pretrained(args.model, dtype="auto"), rows, args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Run the tests. Further arguments go to pytest.
+set -euo pipefail
+source "$(dirname "$0")/environment.sh"
+use_environment dev
+python -m pytest -q -n 2 "$@"
