@@ -133,7 +133,9 @@ def _run(arguments: list[str]) -> None:
         assert isinstance(settings, EvalSettings)
         result = pipeline.evaluate(settings)
     if result:
-        print(json.dumps(result, indent=2) if as_json else summarize(result))
+        text = json.dumps(result, indent=2) if as_json else summarize(result)
+        encoding = sys.stdout.encoding or "utf-8"  # not every console has ± and →
+        print(text.encode(encoding, "replace").decode(encoding))
 
 
 class _Messages(logging.Handler):

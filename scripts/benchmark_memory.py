@@ -1,11 +1,11 @@
 """Peak memory and time on random Llamas: one large, then more blocks and more tokens.
 
-Each run is a process of its own, and its peak is its largest resident size.
+Each run is a process of its own, and its peak is its largest resident size. Linux only.
 """
 
 import argparse
 import json
-import os
+import re
 import shutil
 import subprocess
 import sys
@@ -54,6 +54,18 @@ def write_model(folder: Path, hidden: int, intermediate: int, blocks: int) -> in
     return sum(path.stat().st_size for path in folder.glob("*.safetensors"))
 
 
+def peak_of(line: list[str]) -> int:
+    """From /proc, because a child's `ru_maxrss` starts at its parent's."""
+    process, peak = subprocess.Popen(line, stdout=sys.stderr), 0
+    while process.poll() is None:
+        found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+        peak = 1024 * int(found[1]) if found else peak
+        time.sleep(0.2)
+    if process.returncode:
+        sys.exit("the run failed")
+    return peak
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
@@ -82,13 +94,7 @@ def main() -> None:
             "--config",
             str(folder / "run.yaml"),
         ]
-        _, status, usage = os.wait4(subprocess.Popen(line, stdout=sys.stderr).pid, 0)
-        if status:
-            sys.exit(f"{name} failed")
-        peak, seconds = (
-            usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024),
-            time.perf_counter() - start,
-        )
+        peak, seconds = peak_of(line), time.perf_counter() - start
         cells = " | ".join(f"{value / 1e6:.0f} MB" for value in (size, peak, planned))
         print(f"| {name} | {cells} | {seconds:.0f} s |", flush=True)
         shutil.rmtree(folder)

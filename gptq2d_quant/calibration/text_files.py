@@ -141,7 +141,9 @@ def read_table(path: Path, source: Source) -> Iterator[Row]:
     if not any(line.strip() for line in start):
         return
     skipped, separator, header = _find_header(path, start, source)
-    reader = csv.reader(chain(start[skipped:], lines), delimiter=separator, strict=True)
+    spaced = f"{separator} " in start[skipped - 1]  # typed by hand, as in "id, text"
+    rows = chain(start[skipped:], lines)
+    reader = csv.reader(rows, delimiter=separator, strict=True, skipinitialspace=spaced)
     while True:
         where = f"{path}, line {skipped + reader.line_num + 1}"
         limit = csv.field_size_limit(MAX_ROW)

@@ -113,6 +113,10 @@ class WorkFolder:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
             write_json(self._record, {"version": VERSION, "run": run})
 
+    def states(self) -> Path:
+        """Named after the run, since a rank on another machine may hold an earlier run's."""
+        return self.scratch / xxhash.xxh3_64_hexdigest(self._record.read_bytes())
+
     def end(self) -> None:
         self._record.unlink(missing_ok=True)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -73,6 +74,7 @@ class Job:
     length: int
     segments: Segments
     folder: WorkFolder
+    states: Path
     ranks: Ranks
     given: list[Tensor]  # windows from the user's sources
 
@@ -94,7 +96,7 @@ class Job:
 
     def walk(self, name: str, windows: dict[int, Tensor], slots: int = LEAST_SLOTS) -> Walk:
         # States of another dtype are another run's, even if both chose theirs by `auto`.
-        folder = self.folder.scratch / f"{name}-{str(self.model.dtype).removeprefix('torch.')}"
+        folder = self.states / f"{name}-{str(self.model.dtype).removeprefix('torch.')}"
         batch, settings = self.resources.batch_size, self.settings
         return Walk(self.segments, windows, folder, batch, slots, settings.seed, settings.labels)
 

@@ -65,6 +65,7 @@ class Opened:
                 self.length,
                 segments,
                 folder,
+                self.ranks.from_leader(folder.states),
                 self.ranks,
                 given,
             )

@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import re
 
 import datasets
 import pytest
@@ -67,6 +68,7 @@ FORMS = {
     "semicolons.csv": table(";"),
     "lone.csv": table(";", ("text",)),
     "titled.csv": "sep=;\nExport of our text, 2024\n\n" + table(";") + ";\n\n",
+    "spaced.csv": re.sub(r"(?m)^(\d|id),", r"\1, ", table()),
     "a.tsv": table("\t"),
 }
 SAVINGS = {
