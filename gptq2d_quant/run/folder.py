@@ -148,6 +148,12 @@ class OutputFolder(WorkFolder):
             check_version(record, VERSION, self.output / REPORT)
         return record["run"] if record else None
 
+    def check_whole(self) -> None:
+        files = (self.report() or {}).get("files", [])
+        needed = (name for name in files if name == "config.json" or ".safetensors" in name)
+        if lost := [name for name in needed if not (self.output / name).exists()]:
+            raise UserError(f"{self.output} has lost {some(lost)}; --overwrite makes it again")
+
     def check_ours(self) -> None:
         ours = set((self.report() or {}).get("files", []))
         refuse_strangers(

@@ -70,7 +70,9 @@ def start(
         folder.publish()
     earlier = None if settings.overwrite else folder.earlier_run()
     finished = earlier is not None and folder.record() is None
-    if not finished:
+    if finished:
+        folder.check_whole()
+    else:
         folder.check_ours()
     run = settings_identity(settings, opened.length)
     if earlier:

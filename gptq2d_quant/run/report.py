@@ -83,6 +83,7 @@ def write_report(
     shown["calibration"] = [public_name(source.path) for source in settings.calibration]
     if settings.hessians:
         shown["hessians"] = public_name(settings.hessians)
+        del shown["sketch"], shown["labels"]  # the store's own settings decided these
     packed = sum(plan.format.size(k, s, model.stored_dtype) for k, s in schemes.items())
     write_text(folder / SETTINGS, to_yaml(settings))
     report = {

@@ -125,6 +125,9 @@ def test_repeating_a_finished_run_changes_nothing(run, caplog):
         assert run(batch_size=1)[1] == report
     assert "Nothing was changed" in caplog.text
     assert {path: path.stat().st_mtime_ns for path in out.rglob("*")} == before
+    next(out.glob("model-00001*")).unlink()
+    with pytest.raises(UserError, match="has lost model-00001"):
+        run()
 
 
 def test_a_failed_overwrite_keeps_the_earlier_result(run, stop_with):
