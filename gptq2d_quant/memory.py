@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+KEPT = 256 << 20  # the most freed memory that is held for reuse
 
 
 @cache
@@ -21,7 +22,7 @@ def keep_freed_memory() -> None:
     """
     if library := _glibc():
         library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-        library.mallopt(_TRIM_THRESHOLD, 256 << 20)
+        library.mallopt(_TRIM_THRESHOLD, KEPT)
 
 
 def release_freed_memory() -> None:

@@ -11,6 +11,7 @@ import torch
 from gptq2d_quant.calibration.self_written import cache_size, windows_at_once
 from gptq2d_quant.console import size_text
 from gptq2d_quant.errors import UserError
+from gptq2d_quant.memory import KEPT
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import LEAST_SLOTS
@@ -152,7 +153,8 @@ def plan_resources(
     triangles = sum(
         k.shape[1] ** 2 + k.shape[0] ** 2 * bool(recipe and recipe.backward) for k in layers
     )
-    on_host = max(peaks.values()) if model.device.type == "cpu" else 2 * weights
+    peak = max(peaks.values())
+    on_host = peak + min(peak, KEPT) if model.device.type == "cpu" else 2 * weights
     return Resources(
         budget=budget,
         batch_size=batch,
