@@ -1,5 +1,6 @@
 """Windows that the model writes itself, by seeded sampling at temperature 1."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import draw, seeded
 
 CALIBRATION, HELD_OUT, EVALUATION = 1, 2, 3  # independent random streams
+_CACHE_NAMES = ("cache", "past_key_values", "cache_params")
 _MOST_WINDOWS = 128  # in one batch
 
 
@@ -91,13 +93,16 @@ def _sample(model: StreamedModel, tokens: Tokens, uniforms: Tensor) -> Tensor:
     ids = torch.full((count, length + 1), _first_token(model, tokens), device=model.device)
     # The prompt stays only if real text would start with it too.
     steps = length - len(tokens.start)
+    accepted = inspect.signature(model.module.forward).parameters
+    argument = next((name for name in _CACHE_NAMES if name in accepted), None)
     state: dict[str, Any] = {}
     for step in progress(range(steps), f"Writing {count} windows", "token"):
         fed = ids[:, step if state else 0 : step + 1]
         output = model.module(input_ids=fed, use_cache=True, **state)
-        state = {k: output[k] for k in ("past_key_values", "cache_params") if k in output}
+        cache = next((output[name] for name in _CACHE_NAMES if name in output), None)
+        state = {argument: cache} if argument and cache is not None else {}
         if step == 0:
-            layers = getattr(state.get("past_key_values"), "layers", [])
+            layers = getattr(cache, "layers", [])
             for index, layer in enumerate(layers):
                 if type(layer) is DynamicLayer and layer.is_initialized:
                     layers[index] = _Preallocated(layer, steps)

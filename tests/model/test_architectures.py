@@ -62,7 +62,10 @@ def test_the_walk_gives_the_models_own_logits(kind, models):
 def test_self_written_text_equals_sampling_without_a_cache(kind, models, tmp_path):
     model, plain = streamed(models(kind)), load(models(kind), kind)
     tokens = Tokens(tmp_path, model.vocabulary)
+    fed = []
+    model.blocks[0].register_forward_pre_hook(lambda _, args: fed.append(args[0].shape[1]))
     written = write_windows(model, tokens, 2, 12, (0, 1), 10**9, tmp_path)[1]
+    assert fed == [1] * 12
     ids = torch.tensor([[1]])
     for uniform in torch.rand(12, generator=seeded(0, 1, 1)):
         probabilities = plain(input_ids=ids, use_cache=False).logits[:, -1].detach().softmax(-1)

@@ -50,11 +50,9 @@ def test_ordering_keeps_the_layout_and_lowers_the_cost(X):
     generator = torch.Generator().manual_seed(1)
 
     def gram(size):
-        rows = (
-            torch.randn(size + 1, size, generator=generator)
-            * (3 * torch.rand(size, generator=generator)).exp()
-        )
-        return rows.T @ rows
+        rows = torch.randn(8, size, generator=generator)
+        spread = torch.rand(size, generator=generator).exp()
+        return (rows.T @ rows + torch.eye(size)) * spread * spread[:, None]
 
     G, H = gram(40), gram(96)
     axes = [order_and_factor(M, M.diagonal(), 0.0, 0.0, torch.float64) for M in (G, H)]
