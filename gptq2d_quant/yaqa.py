@@ -52,6 +52,6 @@ def LDLQ_2hess(
         return values.reshape(wave.count, -1).index_select(1, restore).view(tiles.shape)
 
     exact = torch.promote_types(W.dtype, torch.float32)
-    X, P, Qt = (matrix.to(W.device, exact).flip(0, 1) for matrix in (W, Lout.T, Lin.T))
+    X, P, Qt = (matrix.to(W.device, exact).contiguous().flip(0, 1) for matrix in (W, Lout.T, Lin.T))
     hatW = sweep_tiles(X, P, Qt, (td_x, td_y), quantize)
     return hatW.flip(0, 1).to(W.dtype), Qidxs

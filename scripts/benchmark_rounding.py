@@ -59,7 +59,7 @@ def llm_compressor_step(X: Tensor, H: Tensor) -> Callable[[], Any] | None:
     return lambda: quantize_weight(X[None].clone(), H[None].clone(), scales, zeros, None, settings)
 
 
-def measure(m: int, n: int, device: str, rounds: int) -> dict[str, Any]:
+def measure(m: int, n: int, device: str, rounds: int, forms: bool) -> dict[str, Any]:
     on_gpu = device.startswith("cuda")
 
     def peak() -> int:
@@ -99,7 +99,7 @@ def measure(m: int, n: int, device: str, rounds: int) -> dict[str, Any]:
             if step:
                 seconds[name] = min(seconds.get(name, float("inf")), timed(step))
     for name, (form, most) in FORMS.items():
-        if m * n <= most * (16 if on_gpu else 1):
+        if forms and m * n <= most * (16 if on_gpu else 1):
             A, B = torch.linalg.cholesky(G).T, torch.linalg.cholesky(H)
             seconds[name] = timed(lambda: form(X, A, B))  # noqa: B023 - called at once
     seconds["floor"] /= 2
@@ -155,12 +155,13 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--shapes", default=SHAPES)
     parser.add_argument("--rounds", type=int, default=2, help="further rounds, up to 8192 a side")
+    parser.add_argument("--skip-forms", action="store_true", help="leave out the slow baselines")
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
         m, n = map(int, args.shapes.split("x"))
-        print(json.dumps(measure(m, n, args.device, args.rounds)))
+        print(json.dumps(measure(m, n, args.device, args.rounds, not args.skip_forms)))
         return
     line = [
         sys.executable,
@@ -169,6 +170,7 @@ def main() -> None:
         f"--device={args.device}",
         f"--rounds={args.rounds}",
     ]
+    line += ["--skip-forms"] * args.skip_forms
     outputs = (
         subprocess.check_output([*line, "--shapes", shape]) for shape in args.shapes.split(",")
     )
