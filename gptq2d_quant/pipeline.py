@@ -5,6 +5,7 @@ settings → plan → windows → layer walk → sketches → sweep → codes �
 
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.scoring import open_quantized, score
 from gptq2d_quant.formats.base import Schemes
 from gptq2d_quant.formats.writer import Writer
+from gptq2d_quant.model.folds import find_folds
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.ranks import Ranks
 from gptq2d_quant.refine.stages import refine
 from gptq2d_quant.run import quantizing, sketching
 from gptq2d_quant.run.blocks import CodeStore, choose_widths, round_blocks, store_sketches
+from gptq2d_quant.run.earlier import as_begun
 from gptq2d_quant.run.folder import OutputFolder
 from gptq2d_quant.run.job import Job, contents_identity, settings_identity
 from gptq2d_quant.run.opening import data_warnings, describe_resources, opening
@@ -37,6 +40,7 @@ def quantize(settings: QuantizeSettings) -> dict[str, Any]:
         ExitStack() as held,
     ):
         model, ranks = opened.model, opened.ranks
+        settings = ranks.from_leader(partial(as_begun, settings))
         plan = make_plan(model, settings)
         resources = plan_resources(model, list(plan.schemes), settings, opened.length, ranks.count)
         for note in (*plan.notes, *resources.notes):
@@ -62,7 +66,10 @@ def quantize(settings: QuantizeSettings) -> dict[str, Any]:
 
         begin = partial(folder.begin, start.run, settings.overwrite)
         with opened.job(settings, plan.layers, resources, folder, start.given, begin) as job:
-            writer = Writer(folder.staged, model, plan.format, list(plan.schemes))
+            if settings.balance and (settings.hessians or settings.sketch != "none"):
+                with job.timed("checks"):
+                    plan = replace(plan, folds=tuple(find_folds(job.segments, list(plan.schemes))))
+            writer = Writer(folder.staged, model, plan.format, list(plan.schemes), plan.folds)
             schemes, stages = _round(job, settings, plan, writer)
         if not ranks.leads:
             return {}

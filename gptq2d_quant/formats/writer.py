@@ -9,6 +9,8 @@ from torch import Tensor
 
 from gptq2d_quant.files import atomic, write_json, write_tensors
 from gptq2d_quant.formats.base import Format, Schemes
+from gptq2d_quant.formats.folding import fold_in
+from gptq2d_quant.model.folds import Fold
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.rounding.layer import Quantized
@@ -33,9 +35,14 @@ class Writer:
     """One shard for each block, then the tensors outside the blocks."""
 
     def __init__(
-        self, folder: Path, model: StreamedModel, format: Format, layers: list[Layer]
+        self,
+        folder: Path,
+        model: StreamedModel,
+        format: Format,
+        layers: list[Layer],
+        folds: tuple[Fold, ...],
     ) -> None:
-        self.folder, self.model, self.format = folder, model, format
+        self.folder, self.model, self.format, self.folds = folder, model, format, folds
         self.carried = carried_keys(model, layers)
         self.rest: list[list[str]] = []
         room = 0
@@ -55,6 +62,8 @@ class Writer:
         self, block: int, layers: dict[Layer, Quantized], tuned: dict[str, Tensor]
     ) -> None:
         """`tuned` replaces other tensors of the block, by their names in the model."""
+        scale_dtypes = self.format.scale_dtypes(self.model.stored_dtype)
+        layers, tuned = fold_in(self.model, self.folds, layers, tuned, scale_dtypes)
         tensors = dict(self.model.checkpoint.read(self.carried[block]))
         for name, value in tuned.items():
             key = self.model.sources[name][0][0]

@@ -66,7 +66,6 @@ def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
         path, _, leaf = parameter.rpartition(".")
         owner, block = model.module.get_submodule(path), model.block_of(parameter)
         parent = model.module.get_submodule(path.rpartition(".")[0])
-        source = model.sources.get(parameter, ())
         if owner is head or isinstance(owner, nn.Embedding):
             dense[parameter] = "the head" if owner is head else "an embedding"
         elif block is None:
@@ -74,12 +73,12 @@ def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
         elif hasattr(parent, "experts") and re.search(r"(gate|router)$", path):
             dense[parameter] = "a router"
         elif isinstance(owner, (nn.Linear, Conv1D)) and leaf == "weight":
-            if len(source) != 1 or source[0][1] is not None:
+            if not model.stores_plainly(parameter):
                 dense[parameter] = "transformers rearranges it on loading"
                 continue
             transposed = isinstance(owner, Conv1D)
             m, n = empty.T.shape if transposed else empty.shape
-            stored = source[0][0].removesuffix(".weight")
+            stored = model.sources[parameter][0][0].removesuffix(".weight")
             layers.append(Layer(path, stored, parameter, block, (m, n), transposed))
         elif empty.ndim == 3 and "experts" in path:
             if experts := _split_experts(model, parameter, block):

@@ -67,6 +67,14 @@ class StreamedModel:
         found = re.match(rf"{re.escape(self.prefix)}\.(\d+)\.", name)
         return int(found[1]) if found else None
 
+    def stores_plainly(self, name: str) -> bool:
+        """Whether one of the checkpoint's tensors becomes `name` without any conversion."""
+        return [pattern for _, pattern in self.sources.get(name, ())] == [None]
+
+    def stored(self, name: str) -> Tensor:
+        """A plainly stored tensor, as it is on disk."""
+        return next(self.checkpoint.read([self.sources[name][0][0]]))[1]
+
     def size_of(self, part: int | None) -> int:
         """Bytes that a block, or the trunk for `None`, takes on the device."""
         tensors = {id(self.empty[name]): self.empty[name] for name in self._names[part]}

@@ -15,9 +15,10 @@ from gptq2d_quant.model.layers import Layer, observing
 from gptq2d_quant.model.walk import Batch, Walk
 from gptq2d_quant.rounding.layer import Axis, Quantized
 from gptq2d_quant.rounding.metric import Side
-from gptq2d_quant.run.blocks import CodeStore, make_rounder
+from gptq2d_quant.run.blocks import CodeStore
 from gptq2d_quant.run.job import Job
 from gptq2d_quant.run.plan import Plan
+from gptq2d_quant.run.rounders import make_ready
 from gptq2d_quant.sketches.gram import GramSum, mean_diagonal, mirror_lower
 from gptq2d_quant.sketches.store import SketchStore
 
@@ -52,11 +53,13 @@ def correct_drift(
             original.retrying(partial(original.forward, block))
             pair = _Pair(block, original, drifted, before.read(block)[0])
             for layer in pair.writers:
-                rounder = make_rounder(job, plan, sketches.read(layer, model.device))[0]
+                rounder = make_ready(job, plan, layer, sketches.read(layer, model.device)).rounder
                 target = pair.originals[layer].float()
                 if rounder.columns:
                     gaps = original.retrying(partial(pair.gaps, layer))
                     target = target + strength * _regress(*gaps, rounder.columns).to(target)
+                if (multipliers := pair.codes[layer].columns) is not None:
+                    rounder = rounder.balanced(multipliers)
                 pair.replace(layer, rounder.round(target, after.schemes[layer]))
             pair.use(pair.values)
             drifted.retrying(partial(drifted.forward, block))

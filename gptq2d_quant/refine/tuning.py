@@ -1,7 +1,6 @@
 """Tuning scales and norm weights against end-to-end KL, with the codes frozen."""
 
 import re
-from dataclasses import replace
 
 import torch
 from safetensors.torch import load_file
@@ -12,7 +11,6 @@ from gptq2d_quant.files import write_tensors
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Batch, Walk, seeded
-from gptq2d_quant.rounding.grid import storable
 from gptq2d_quant.rounding.layer import Quantized
 from gptq2d_quant.run.blocks import CodeStore
 from gptq2d_quant.run.job import Job
@@ -34,8 +32,10 @@ class _Multipliers:
         self.layers = {k: q for b in range(len(model.blocks)) for k, q in codes.read(b)[0].items()}
         self.norms = {
             name: model.module.get_parameter(name).detach().float().clone()
-            for name, source in model.sources.items()
-            if _NORM.search(name) and model.block_of(name) is not None and source[0][1] is None
+            for name in model.sources
+            if _NORM.search(name)
+            and model.block_of(name) is not None
+            and model.stores_plainly(name)
         }
         self.logs = {name: torch.zeros_like(value) for name, value in self.norms.items()}
         self.rates = dict.fromkeys(self.norms, _RATE)
@@ -51,10 +51,11 @@ class _Multipliers:
                 self.rates[key] = _RATE * 2.0 ** (4 - quantized.grid.bits)
             self.holders.setdefault(layer.parameter, []).append(layer)
 
-    def quantized(self, layer: Layer) -> Quantized:
-        start = self.layers[layer]
-        scales = start.grid.scales * (self.logs[layer.name] + self.logs[f"{layer.name}:rows"]).exp()
-        return Quantized(start.codes, replace(start.grid, scales=scales))
+    def quantized(
+        self, layer: Layer, dtypes: tuple[torch.dtype, ...] = (torch.float32,)
+    ) -> Quantized:
+        logs = self.logs[layer.name] + self.logs[f"{layer.name}:rows"]
+        return self.layers[layer].rescaled(logs.exp(), dtypes)
 
     def norm(self, name: str) -> Tensor:
         return self.norms[name] * self.logs[name].exp()
@@ -149,12 +150,5 @@ def tune(
                 write_tensors(saved, state)
 
     for block, layers in enumerate(after.layers):
-        tuned = {}
-        for layer in layers:
-            result = values.quantized(layer)
-            scales = storable(result.grid.scales, scale_dtypes).to(scale_dtypes[-1])
-            tuned[layer] = Quantized(result.codes, replace(result.grid, scales=scales))
-        norms = (name for name in values.norms if model.block_of(name) == block)
-        after.write(
-            block, tuned, {name: values.norm(name).to(model.stored_dtype) for name in norms}
-        )
+        norms = {name: values.norm(name) for name in values.norms if model.block_of(name) == block}
+        after.write(block, {k: values.quantized(k, scale_dtypes) for k in layers}, norms)

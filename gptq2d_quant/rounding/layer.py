@@ -1,11 +1,11 @@
 """Rounding one weight matrix from its two factors: damping, ordering, scale search and sweep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from gptq2d_quant.rounding.grid import Grid, search_grid
+from gptq2d_quant.rounding.grid import Grid, search_grid, storable
 from gptq2d_quant.rounding.metric import Metric, NotPositiveDefiniteError, Side
 from gptq2d_quant.rounding.sweep import sweep_codes
 
@@ -29,24 +29,48 @@ class Scheme:
 class Quantized:
     codes: Tensor  # int8, outputs × inputs
     grid: Grid
+    # What the weight's columns were multiplied by before rounding, if the layer was balanced.
+    columns: Tensor | None = None
 
     def values(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        return self.grid.dequantize(self.codes, dtype)
+        """What stands in for the original weight."""
+        if self.columns is None:
+            return self.grid.dequantize(self.codes, dtype)
+        exact = torch.promote_types(dtype, torch.float32)
+        return self.grid.dequantize(self.codes, exact).div_(self.columns).to(dtype)
+
+    def rescaled(self, factors: Tensor, dtypes: tuple[torch.dtype, ...]) -> "Quantized":
+        """With the scales multiplied by `factors`, as nearly as `dtypes` hold them."""
+        scales = storable(self.grid.scales * factors.to(self.codes.device), dtypes)
+        return replace(self, grid=replace(self.grid, scales=scales.to(dtypes[-1])))
 
     def to(self, device: torch.device | str) -> "Quantized":
-        zeros = None if self.grid.zeros is None else self.grid.zeros.to(device)
-        return Quantized(
-            self.codes.to(device), Grid(self.grid.scales.to(device), self.grid.bits, zeros)
+        zeros, columns = (
+            None if part is None else part.to(device) for part in (self.grid.zeros, self.columns)
         )
+        grid = Grid(self.grid.scales.to(device), self.grid.bits, zeros)
+        return Quantized(self.codes.to(device), grid, columns)
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A regularized factor, in the order that the sweep visits its indices."""
+    """A regularized factor. Its `side` is in the order that the sweep visits its indices."""
 
     order: Tensor
     side: Side
+    diagonal: Tensor
     damping: float  # as used, which is more than was asked for if that was too little
+
+    @property
+    def pivots(self) -> Tensor:
+        """What a local error costs at each index: feedback undoes the rest of the diagonal."""
+        return self.side.pivots[self.order.argsort()]
+
+    def for_scaled(self, multipliers: Tensor) -> "Axis":
+        """The same metric, for a weight whose indices were multiplied by `multipliers`."""
+        c = multipliers.to(self.diagonal)[self.order]
+        side = Side((self.side.unit * c[:, None]).div_(c), self.side.pivots / c.square())
+        return replace(self, side=side, diagonal=self.diagonal / multipliers.square())
 
 
 def _permuted(matrix: Tensor, rows: Tensor | None, columns: Tensor | None) -> Tensor:
@@ -78,7 +102,7 @@ def order_and_factor(
         try:
             side = Side.from_reversed_gram(matrix, "the factor")
             if (side.pivots > _LEAST_PIVOT * (diagonal[order] + damping)).all():
-                return Axis(order, side, damping)
+                return Axis(order, side, diagonal + damping, damping)
         except NotPositiveDefiniteError:
             if damping > 1e6:
                 raise
@@ -95,17 +119,21 @@ class Rounder:
     dtype: torch.dtype
     scale_dtypes: tuple[torch.dtype, ...]
     backend: str = "auto"
+    multipliers: Tensor | None = None  # of the weight's columns; `columns` already allows for them
+
+    def balanced(self, multipliers: Tensor) -> "Rounder":
+        columns = self.columns.for_scaled(multipliers) if self.columns else None
+        return replace(self, columns=columns, multipliers=multipliers) if columns else self
 
     def round(self, weight: Tensor, scheme: Scheme) -> Quantized:
         axes = (self.rows, self.columns)
         if not any(axes):
             return self.round_plainly(weight, scheme)
+        if self.multipliers is not None:
+            weight = weight * self.multipliers
         rows, columns = (axis.order if axis else None for axis in axes)
         back = [axis.order.argsort() if axis else None for axis in axes]
-        # A local error costs its column's pivot, not its diagonal entry: feedback undoes the rest.
-        grid = self._grid(
-            weight, scheme, self.columns.side.pivots[back[1]] if self.columns else None
-        )
+        grid = self._grid(weight, scheme, self.columns.pivots if self.columns else None)
         zeros = None if grid.zeros is None else _permuted(grid.zeros, rows, None)
         codes = sweep_codes(
             _permuted(weight, rows, columns).to(self.dtype),
@@ -114,7 +142,9 @@ class Rounder:
             self.backend,
             columns,
         )
-        return Quantized(_permuted(codes.to(torch.int8), *back).contiguous(), grid)
+        return Quantized(
+            _permuted(codes.to(torch.int8), *back).contiguous(), grid, self.multipliers
+        )
 
     def round_plainly(self, weight: Tensor, scheme: Scheme) -> Quantized:
         """What `--sketch none` gives."""
@@ -136,6 +166,8 @@ class Rounder:
             probes = (side.unit.T @ (side.pivots.sqrt()[:, None] * probes))[
                 self.columns.order.argsort()
             ]
+        if self.multipliers is not None:
+            probes = probes * self.multipliers[:, None]
         seen = quantized.values(self.dtype).sub_(weight) @ probes
         if self.rows:
             return float(Metric(self.rows.side, None).cost(seen[self.rows.order]))

@@ -1,12 +1,11 @@
 """The stages that go through the model block by block: storing sketches, and rounding."""
 
 import shutil
-import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
@@ -16,14 +15,13 @@ from gptq2d_quant.files import read_json, write_json, write_tensors
 from gptq2d_quant.formats.base import Schemes
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.rounding.grid import Grid
-from gptq2d_quant.rounding.layer import Quantized, Rounder
+from gptq2d_quant.rounding.layer import Quantized, Scheme
 from gptq2d_quant.run.allocation import allocate
 from gptq2d_quant.run.job import Job, by_block
 from gptq2d_quant.run.plan import Plan
+from gptq2d_quant.run.rounders import Ready, ready_layers
 from gptq2d_quant.run.schemes import with_bits
-from gptq2d_quant.settings.schema import QuantizeSettings
 from gptq2d_quant.sketches.collect import share_out
-from gptq2d_quant.sketches.regularize import regularize
 from gptq2d_quant.sketches.store import SketchStore
 from gptq2d_quant.sketches.sums import Sketch
 
@@ -49,6 +47,7 @@ class CodeStore:
                 "codes": quantized.codes,
                 "scales": quantized.grid.scales,
                 "zeros": quantized.grid.zeros,
+                "columns": quantized.columns,
             }
             tensors |= {f"{layer.name}:{k}": part for k, part in parts.items() if part is not None}
         write_tensors(self.path(block), tensors)
@@ -58,7 +57,8 @@ class CodeStore:
         for layer in self.layers[block]:
             codes, scales = (tensors.pop(f"{layer.name}:{k}") for k in ("codes", "scales"))
             grid = Grid(scales, self.schemes[layer].bits, tensors.pop(f"{layer.name}:zeros", None))
-            layers[layer] = Quantized(codes, grid).to(self.model.device)
+            columns = tensors.pop(f"{layer.name}:columns", None)
+            layers[layer] = Quantized(codes, grid, columns).to(self.model.device)
         return layers, tensors
 
     def apply(self, block: int) -> None:
@@ -89,7 +89,7 @@ def _sketched_blocks(
         with job.timed("walking forward"):
             collector.prepare(todo[0])
     for block in progress(todo, stage, "block"):
-        owners = share_out(blocks[block], ranks.count if shared else 1)
+        owners = share_out(blocks[block], job.segments.same_input, ranks.count if shared else 1)
         mine = [layer for layer, rank in owners.items() if rank == ranks.rank]
         with job.timed("sketching" if collector else "reading"):
             if collector:
@@ -118,37 +118,16 @@ def store_sketches(job: Job, layers: list[Layer], store: SketchStore) -> None:
             del sketch
 
 
-def make_rounder(job: Job, plan: Plan, sketch: Sketch) -> tuple[Rounder, dict[str, Any]]:
-    """A layer's rounder, and how its factors were regularized."""
-    settings = job.settings
-    assert isinstance(settings, QuantizeSettings)
-    dtype = torch.float64 if settings.use_fp64 else torch.float32
-    rows, output = regularize(
-        "output",
-        sketch.output,
-        sketch.tokens,
-        settings.output_shrinkage,
-        settings.output_damping,
-        dtype,
-    )
-    columns, input = regularize(
-        "input",
-        sketch.input,
-        sketch.tokens,
-        settings.input_shrinkage,
-        settings.input_damping,
-        dtype,
-    )
-    scale_dtypes = plan.format.scale_dtypes(job.model.stored_dtype)
-    return Rounder(rows, columns, dtype, scale_dtypes, settings.backend), {
-        "input": input,
-        "output": output,
+def _round_layer(job: Job, ready: Ready, scheme: Scheme) -> tuple[Quantized, dict[str, Any]]:
+    rounder, weight = ready.rounder, ready.layer.weight(job.model)
+    quantized = rounder.round(weight, scheme)
+    error = rounder.error(weight, quantized)
+    return quantized.to("cpu"), ready.record | {
+        "balanced": quantized.columns is not None,
+        "error": error,
+        "plain_error": rounder.error(weight, rounder.round_plainly(weight, scheme)),
+        "predicted_kl": ready.predicted_kl(error),
     }
-
-
-def _predicted_kl(layer: Layer, trace: float | None, error: float) -> float | None:
-    """Half the Hessian's quadratic form. The metric's own trace is the number of entries."""
-    return None if trace is None else trace * error / layer.entries / 2
 
 
 def round_blocks(
@@ -164,24 +143,11 @@ def round_blocks(
     todo = job.ranks.from_leader(lambda: [block for block in blocks if not path(block).exists()])
     stage = "Rounding" if store or job.settings.sketch == "none" else "Sketching and rounding"
     for block, sketches in _sketched_blocks(job, list(schemes), todo, store, stage):
-        results, seconds = {}, 0.0
-        for layer, sketch in sketches:
-            start, tokens, trace = time.perf_counter(), sketch.tokens, sketch.trace
-            rounder, record = make_rounder(job, plan, sketch)
-            del sketch
-            weight, scheme = layer.weight(job.model), schemes[layer]
-            quantized = rounder.round(weight, scheme)
-            error = rounder.error(weight, quantized)
-            record |= {
-                "tokens": tokens,
-                "error": error,
-                "plain_error": rounder.error(weight, rounder.round_plainly(weight, scheme)),
-                "predicted_kl": _predicted_kl(layer, trace, error),
-            }
-            results[layer] = (quantized.to("cpu"), record)
-            del rounder
-            seconds += time.perf_counter() - start
-        job.add_seconds("rounding", seconds)
+        results = {}
+        for ready in ready_layers(job, plan, schemes, sketches):
+            with job.timed("rounding"):
+                results[ready.layer] = _round_layer(job, ready, schemes[ready.layer])
+            del ready
         results = {k: result for part in job.ranks.gather(results) for k, result in part.items()}
         if job.ranks.leads:
             with job.timed("saving"):
@@ -204,17 +170,15 @@ def choose_widths(job: Job, plan: Plan, store: SketchStore, target: float) -> Sc
     for block, sketches in _sketched_blocks(job, layers, todo, store, "Trying widths"):
         found = {}
         with job.timed("choosing widths"):
-            for layer, sketch in sketches:
-                if sketch.trace is None:
+            for ready in ready_layers(job, plan, plan.schemes, sketches):
+                if ready.trace is None:
                     raise UserError("target_bits needs sketches that this tool made from gradients")
-                rounder, weight = make_rounder(job, plan, sketch)[0], layer.weight(job.model)
-                options = (
-                    with_bits({layer: plan.schemes[layer]}, {layer: w})[layer] for w in plan.widths
-                )
-                errors = (
-                    rounder.error(weight, rounder.round(weight, scheme)) for scheme in options
-                )
-                found[layer.name] = [_predicted_kl(layer, sketch.trace, error) for error in errors]
+                rounder, weight = ready.rounder, ready.layer.weight(job.model)
+                options = (replace(plan.schemes[ready.layer], bits=bits) for bits in plan.widths)
+                found[ready.layer.name] = [
+                    ready.predicted_kl(rounder.error(weight, rounder.round(weight, scheme)))
+                    for scheme in options
+                ]
             write_json(folder / f"{block}.json", found)
     costs = {
         name: kl for block in blocks for name, kl in read_json(folder / f"{block}.json").items()

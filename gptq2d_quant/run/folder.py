@@ -20,6 +20,8 @@ from gptq2d_quant.files import check_version, read_json, write_json
 VERSION = 1
 WORK = ".gptq2d-work"
 REPORT = "report.json"
+# What a run did if the release that began it did not have the setting.
+ADDED_SETTINGS: dict[str, Any] = {"balance": False}
 _DESCRIPTIONS = {
     "weights": "the model's weights",
     "config": "the model's config",
@@ -30,6 +32,7 @@ _DESCRIPTIONS = {
 
 def refuse_differences(folder: Path, earlier: dict[str, Any], now: dict[str, Any]) -> None:
     """Compare the entries of `now` with the run that `folder` holds."""
+    earlier = ADDED_SETTINGS | earlier
     changed = [key for key in now if earlier.get(key) != now[key]]
     if changed:
         details = (

@@ -10,6 +10,7 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.formats import FORMATS
 from gptq2d_quant.formats.base import Format, Schemes
 from gptq2d_quant.formats.writer import carried_keys
+from gptq2d_quant.model.folds import Fold
 from gptq2d_quant.model.layers import Layer, find_layers
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.run.schemes import (
@@ -37,6 +38,7 @@ class Plan:
     widths: list[int]  # and what it chooses from
     notes: list[str]
     warnings: list[str]
+    folds: tuple[Fold, ...] = ()  # where layers are balanced; known only once the model has run
 
     @property
     def format(self) -> Format:

@@ -15,6 +15,7 @@ from gptq2d_quant.memory import KEPT
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import LEAST_SLOTS
+from gptq2d_quant.run.schemes import fused_sets
 from gptq2d_quant.settings.schema import Calibrated, Common, QuantizeSettings
 from gptq2d_quant.sketches.collect import factor_size, in_groups
 from gptq2d_quant.sketches.recipes import RECIPES
@@ -76,10 +77,18 @@ def _size_of(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def _rounding_size(layer: Layer, itemsize: int) -> int:
-    """Both factorizations with the copy that one is made from, or with the sweep's planes."""
-    m, n = layer.shape
-    return itemsize * (m * m + n * n + max(max(m, n) ** 2, 6 * m * n))
+def _rounding_size(layers: list[Layer], itemsize: int) -> int:
+    """A layer's factorizations with the copy that one is made from, or with the sweep's planes.
+
+    Those of the layers that are balanced with it are held as well.
+    """
+    sets = fused_sets([layer for layer in layers if not layer.is_expert])
+    sets += [[layer] for layer in layers if layer.is_expert]
+    return itemsize * max(
+        sum(m * m + n * n for m, n in shapes)
+        + max(max(max(m, n) ** 2, 6 * m * n) for m, n in shapes)
+        for shapes in ([layer.shape for layer in readers] for readers in sets)
+    )
 
 
 def _activations(model: StreamedModel, layers: list[Layer], tokens: int) -> int:
@@ -111,7 +120,7 @@ def plan_resources(
     inside = [layer for layer in layers if layer.block == heaviest] or layers[:1]
     weights = model.size_of(None) + model.size_of(heaviest)
     activations = _activations(model, inside, batch * length)
-    rounding = max(_rounding_size(k, 8 if job.use_fp64 else 4) for k in layers) if job else 0
+    rounding = _rounding_size(layers, 8 if job.use_fp64 else 4) if job else 0
     room = budget - weights - max(activations, rounding)
     itemsize = 8 if settings.fp64_accum else 4
     peaks = {"rounding": weights + rounding}

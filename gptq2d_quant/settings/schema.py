@@ -268,6 +268,10 @@ class QuantizeSettings(Calibrated):
         None, "Added to the input factor's diagonal, whose mean is 1.", "X", auto=True
     )
     output_damping: Damping = setting(None, "The same for the output factor.", "X", auto=True)
+    balance: bool = setting(
+        True,
+        "Rescale layers' input channels to suit the grid, and undo that in the tensors before.",
+    )
     drift: Annotated[float, Field(ge=0, le=1)] = setting(
         0.0, "Share of earlier layers' error that later layers are asked to undo.", "X"
     )

@@ -1,0 +1,179 @@
+"""Finding where a scaling of a layer's inputs can be undone for free.
+
+If a norm or another layer makes those inputs channel by channel, dividing its weights undoes any
+scaling of the reader's columns. Such pairs are found by trying them on the model's own forward
+pass, so there is no table of architectures.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from math import inf
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.model.layers import Layer, observing
+from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.model.walk import seeded
+
+_TOKENS = 16
+# A trial scales by powers of two, which is exact, up to one large enough to hit any clamp.
+_POWERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Column j of each of the `readers` is proportional to row `rows[j]` of the `maker`."""
+
+    readers: tuple[Layer, ...]
+    maker: Layer | str  # a layer, or the name of a norm's weight
+    rows: Tensor = field(repr=False)
+    offset: float = 0  # a norm multiplies by its weight plus this
+
+    def bias(self, model: StreamedModel) -> str | None:
+        weight = self.maker if isinstance(self.maker, str) else self.maker.parameter
+        name = weight.removesuffix(".weight") + ".bias"
+        return name if name in model.empty else None
+
+    def by_row(self, columns: Tensor, model: StreamedModel) -> Tensor:
+        """The readers' column multipliers as one for each of the maker's rows."""
+        maker = self.maker
+        size = len(model.empty[maker]) if isinstance(maker, str) else maker.shape[0]
+        return columns.new_ones(size).index_put_((self.rows.to(columns.device),), columns)
+
+
+def find_folds(segments: Segments, layers: list[Layer]) -> list[Fold]:
+    """The folds whose readers, and maker if that is a layer, are all among `layers`.
+
+    Of blocks that are built alike, the first is tried.
+    """
+    model, folds = segments.model, []
+    tried: dict[object, tuple[list[Layer], list[Fold]]] = {}
+    for block in sorted({layer.block for layer in layers}):
+        inside = [layer for layer in layers if layer.block == block]
+        build = (type(model.blocks[block]), *((layer.role, layer.shape) for layer in inside))
+        if build not in tried:
+            with model.block(block), torch.no_grad():
+                tried[build] = inside, list(_Trial(segments, inside).folds())
+        first, found = tried[build]
+        twin = dict(zip(first, inside, strict=True))
+        before, after = (f"{model.prefix}.{index}." for index in (first[0].block, block))
+        for fold in found:
+            maker = fold.maker
+            maker = maker.replace(before, after, 1) if isinstance(maker, str) else twin[maker]
+            folds.append(replace(fold, readers=tuple(twin[k] for k in fold.readers), maker=maker))
+    return folds
+
+
+def _row_maps(model: StreamedModel, rows: int, columns: int) -> list[Tensor]:
+    """The ways in which a layer's rows are commonly laid out for the next one's columns."""
+    config, column = model.text_config, torch.arange(columns)
+    maps = [column + rows - columns]  # all of them, or the last part of a fused layer
+    heads = getattr(config, "num_attention_heads", None)
+    if isinstance(heads, int) and heads and not columns % heads:
+        width, shared = columns // heads, getattr(config, "num_key_value_heads", None)
+        head, within = column // width, column % width
+        if isinstance(shared, int) and 0 < shared < heads:  # several heads read one head's values
+            maps.append(rows - shared * width + head // (heads // shared) * width + within)
+        if rows == 3 * columns:  # query, key and value, head by head
+            maps.append((3 * head + 2) * width + within)
+    return [found for found in maps if found.min() >= 0 and found.max() < rows]
+
+
+class _Trial:
+    """Experiments on one loaded block."""
+
+    def __init__(self, segments: Segments, layers: list[Layer]) -> None:
+        self.segments, self.model, self.layers = segments, segments.model, layers
+        families = {layer.name: layer.family for layer in layers}
+        ran = dict.fromkeys(families[name] for name in segments.same_input if name in families)
+        self.turns = {family: turn for turn, family in enumerate(ran)}
+        self.block, example = layers[0].block, segments.example
+        self.ids = torch.randint(self.model.vocabulary, (1, _TOKENS), generator=seeded(0))
+        self.ids = self.ids.to(self.model.device)
+        self.hidden = torch.randn(1, _TOKENS, *example.shape, generator=seeded(0)).to(example)
+
+    def folds(self) -> Iterator[Fold]:
+        """All of a block's experts are tried together, since few are reached."""
+        sets: dict[str, list[Layer]] = defaultdict(list)
+        for layer in self.layers:
+            source = self.segments.same_input.get(layer.name, layer.name)
+            sets[layer.family if layer.is_expert else source].append(layer)
+        for readers in sets.values():
+            yield from next(filter(self._holds, self._candidates(readers)), [])
+
+    def _candidates(self, readers: list[Layer]) -> Iterator[list[Fold]]:
+        model, first = self.model, readers[0]
+        columns = first.shape[1]
+        for name, empty in model.empty.items() if not first.is_expert else ():
+            fits = empty.shape == (columns,) and name.endswith(".weight")
+            if fits and model.block_of(name) == self.block and model.stores_plainly(name):
+                for offset in (0, 1):
+                    yield [Fold(tuple(readers), name, torch.arange(columns), offset)]
+
+        def parent(layer: Layer) -> str:
+            return layer.name.rpartition(".")[0]
+
+        siblings = {(parent(layer), layer.family): layer for layer in self.layers}
+        sets = [(reader,) for reader in readers] if first.is_expert else [tuple(readers)]
+        for maker in self.layers:
+            related = parent(maker) == parent(first) or not (first.is_expert or maker.is_expert)
+            if related and self.turns.get(maker.family, inf) < self.turns.get(first.family, 0):
+                makers = [siblings.get((parent(set_[0]), maker.family)) for set_ in sets]
+                for rows in _row_maps(model, maker.shape[0], columns):
+                    pairs = zip(sets, makers if first.is_expert else [maker], strict=True)
+                    yield [Fold(set_, own, rows) for set_, own in pairs if own]
+
+    def _holds(self, folds: list[Fold]) -> bool:
+        """Whether scaling the makers scales the readers' inputs alike, and changes nothing else."""
+        biases = filter(None, (fold.bias(self.model) for fold in folds))
+        if not all(map(self.model.stores_plainly, biases)):
+            return False
+        rows, readers = folds[0].rows, [reader for fold in folds for reader in fold.readers]
+        powers = torch.randint(_POWERS, (int(rows.max()) + 1,), generator=seeded(1))
+        factors = (2.0**powers)[rows].to(self.model.device)
+        seen: dict[Layer, tuple[Tensor, Tensor]] = {}
+        agreed = []
+
+        def record(layer: Layer, x: Tensor, y: Tensor, columns: slice) -> None:
+            seen[layer] = (x.float() * factors, y[..., columns].clone())
+
+        def undo(layer: Layer, x: Tensor, y: Tensor, columns: slice) -> None:
+            expected, output = seen.get(layer, (None, None))
+            if expected is None or output is None or expected.shape != x.shape:
+                agreed.append(False)
+            elif x.numel():
+                agreed.append(bool(((x - expected) / factors).norm() < 1e-3 * (x / factors).norm()))
+                y[..., columns] = output
+
+        outputs = []
+        for scaling, observer in ((torch.ones_like(factors), record), (factors, undo)):
+            with self._scaled(folds, scaling), observing(self.model, readers, observer):
+                outputs.append(self.segments.run(self.block, self.ids, self.hidden))
+        return bool(agreed) and all(agreed) and outputs[0].equal(outputs[1])
+
+    @contextmanager
+    def _scaled(self, folds: list[Fold], factors: Tensor) -> Iterator[None]:
+        """A norm's gains are replaced by the factors, since adding an offset is not exact."""
+        model, get = self.model, self.model.module.get_parameter
+        by_row = folds[0].by_row(factors, model)
+        kept = []
+        for fold in folds:
+            if isinstance(fold.maker, str):
+                changes = [(get(fold.maker).data, by_row - fold.offset)]
+            else:
+                weight = fold.maker.weight(model)
+                changes = [(weight, weight * by_row[:, None])]
+            if bias := fold.bias(model):
+                changes.append((get(bias).data, get(bias) * by_row))
+            for tensor, value in changes:
+                kept.append((tensor, tensor.to("cpu", copy=True)))
+                tensor.copy_(value)
+        try:
+            yield
+        finally:
+            for tensor, value in kept:
+                tensor.copy_(value)

@@ -1,0 +1,66 @@
+import pytest
+import torch
+
+from gptq2d_quant.rounding.balance import GroupCosts, choose_multipliers
+from gptq2d_quant.rounding.layer import Rounder, Scheme, order_and_factor
+
+SCHEME = Scheme(4, 16, True)
+
+
+def problem(seed, m=48, n=32):
+    torch.manual_seed(seed)
+    grams = []
+    for size in (m, n):
+        rows = torch.randn(4 * size, size) * (0.5 * torch.randn(size)).exp()
+        grams.append(rows.T @ rows / rows.square().sum(0).mean())
+    axes = [order_and_factor(gram, gram.diagonal(), 0, 0, torch.float32) for gram in grams]
+    weight = torch.randn(m, n) * (0.5 * torch.randn(n)).exp()
+    return weight, Rounder(*axes, torch.float32, (torch.float32,)), grams
+
+
+@pytest.mark.parametrize("tied", [1, 2])
+def test_multipliers_reach_the_minimum_that_a_general_optimizer_finds(tied):
+    problems = [(*problem(seed)[:2], importance) for seed, importance in ((0, 1), (1, 3))]
+    ties = torch.arange(32) % (32 // tied)
+
+    def cost(c):
+        total = 0
+        for weight, rounder, importance in problems:
+            steps = (weight * c).view(-1, 2, 16).norm(8, -1).square()
+            columns = (rounder.columns.pivots / c**2).view(2, 16).sum(-1)
+            total += importance * rounder.rows.pivots @ steps @ columns
+        return total
+
+    logs = torch.zeros(32 // tied, requires_grad=True)
+    optimizer = torch.optim.Adam([logs], 0.03)
+    for _ in range(300):
+        optimizer.zero_grad()
+        cost(logs.exp()[ties]).backward()
+        optimizer.step()
+    found = choose_multipliers([GroupCosts(w, r, SCHEME, k) for w, r, k in problems], ties, None)
+    assert found.equal(found[ties])
+    assert cost(found) < 1.005 * cost(logs.exp()[ties]) < 0.9 * cost(torch.ones(32))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_balanced_rounder_lowers_the_error_in_the_original_metric(seed):
+    weight, rounder, (G, H) = problem(seed)
+    costs = [GroupCosts(weight, rounder, SCHEME, 1)]
+    c = choose_multipliers(costs, torch.arange(32), rounder.columns)
+    errors = []
+    for one in (rounder, rounder.balanced(c)):
+        quantized = one.round(weight, SCHEME)
+        gap = quantized.values() - weight
+        errors.append(float((G @ gap @ H * gap).sum()))
+        assert one.error(weight, quantized) == pytest.approx(errors[-1], rel=1e-3)
+    assert errors[1] < 0.8 * errors[0]
+    assert (H.diagonal() / c**2).max() <= 1.001 * H.diagonal().max()
+
+
+def test_dead_columns_and_rows_get_finite_multipliers():
+    weight, rounder, _ = problem(0)
+    weight[:, :17], weight[5] = 0, 0
+    for importance in (0, 1):
+        costs = [GroupCosts(weight, rounder, SCHEME, importance)]
+        c = choose_multipliers(costs, torch.arange(32), rounder.columns)
+        assert 0 < c.max() <= 64.01 * c.min()
