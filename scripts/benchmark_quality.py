@@ -27,6 +27,7 @@ RUNS = {
     "3 bits": "STORED --bits 3",
     "3.5 bits": "STORED --target-bits 3.5",
     "no output factor": "STORED --output-shrinkage 1",
+    "not balanced": "STORED --no-balance",
     "seed 1": "--seed 1",
     "seed 2": "--seed 2",
     "one label": "--labels 1",

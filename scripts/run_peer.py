@@ -72,7 +72,10 @@ def main() -> None:
     parser.add_argument("--group-size", type=int, default=64)
     args = parser.parse_args()
     rows = [json.loads(line)["input_ids"] for line in args.calibration.read_text().splitlines()]
-    PEERS[args.peer](AutoModelForCausalLM.from_pretrained(args.model, dtype="auto"), rows, args)
+    # A processor without bfloat16 emulates it at a quarter of the speed, which would flatter us.
+    native = torch.cuda.is_available() or torch.cpu._is_avx512_bf16_supported()
+    model = AutoModelForCausalLM.from_pretrained(args.model, dtype="auto" if native else "float32")
+    PEERS[args.peer](model, rows, args)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.model.walk import Walk
+from gptq2d_quant.tensors import dtype_name
 
 
 def _mean(values: list[Tensor]) -> dict[str, Any]:
@@ -25,6 +26,19 @@ def _perplexity(losses: list[Tensor]) -> dict[str, Any]:
     return {"mean": value, "stderr": loss["stderr"] and value * loss["stderr"]}
 
 
+def _token_scores(
+    walks: tuple[Walk, Walk], ids: Tensor, following: Tensor, states: list[Tensor]
+) -> Tensor:
+    p, q = (
+        walk.segments.logits(ids[None], hidden[None])[0].log_softmax(-1, dtype=torch.float32)
+        for walk, hidden in zip(walks, states, strict=True)
+    )
+    losses = [-side.gather(1, following[:, None].long())[:, 0] for side in (p, q)]
+    agree = (p.argmax(-1) == q.argmax(-1)).float()
+    kl = torch.sub(p, q, out=q).mul_(p.exp_()).masked_fill_(p == 0, 0).sum(-1)
+    return torch.stack([kl, agree, *losses]).cpu()
+
+
 @torch.no_grad()
 def compare(original: Walk, quantized: Walk) -> dict[str, Any]:
     """KL(original ‖ quantized) in nats a token, over every position. Both trunks must be loaded."""
@@ -35,25 +49,18 @@ def compare(original: Walk, quantized: Walk) -> dict[str, Any]:
     for batch in progress(list(original.batches()), "Scoring", "batch"):
         states = [walk.hidden(walk.segments.count, batch) for walk in walks]
         for window, ids in enumerate(batch.ids):
-            parts = []
-            for part in original.segments.slices(len(ids)):
-                p, q = (
-                    walk.segments.logits(ids[None, part], hidden[None, window, part])[0]
-                    .log_softmax(-1, dtype=torch.float32)
-                    for walk, hidden in zip(walks, states, strict=True)
-                )  # fmt: skip
-                following = ids.roll(-1)[part, None].long()
-                losses = [-side.gather(1, following)[:, 0] for side in (p, q)]
-                agree = (p.argmax(-1) == q.argmax(-1)).float()
-                kl = torch.sub(p, q, out=q).mul_(p.exp_()).masked_fill_(p == 0, 0).sum(-1)
-                parts.append(torch.stack([kl, agree, *losses]).cpu())
+            following, hidden = ids.roll(-1), [state[window] for state in states]
+            parts = [
+                _token_scores(walks, ids[part], following[part], [h[part] for h in hidden])
+                for part in original.segments.slices(len(ids))
+            ]
             kl, agree, *losses = torch.cat(parts, 1)
             rows.append([kl, agree, *(loss[:-1] for loss in losses)])
     kls, agreements, before, after = map(list, zip(*rows, strict=True))
     return {
         "windows": len(rows),
         "tokens": sum(map(len, kls)),
-        "dtype": str(original.model.dtype).removeprefix("torch."),
+        "dtype": dtype_name(original.model.dtype),
         "kl": _mean(kls) | {"median": float(torch.cat(kls).median())},
         "top1_agreement": _mean(agreements),
         "perplexity_original": _perplexity(before),

@@ -13,10 +13,11 @@ from gptq2d_quant.formats.reader import Dequantized
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Walk
+from gptq2d_quant.tensors import dtype_name
 
 
 def open_quantized(name: str, original: StreamedModel, trust_remote_code: bool) -> StreamedModel:
-    dtype = str(original.dtype).removeprefix("torch.")
+    dtype = dtype_name(original.dtype)
     quantized = StreamedModel(Dequantized(name), original.device, dtype, trust_remote_code)
     if quantized.vocabulary != original.vocabulary:
         raise UserError(

@@ -14,6 +14,7 @@ from gptq2d_quant.model.folds import Fold
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.rounding.layer import Quantized
+from gptq2d_quant.tensors import dtype_name
 
 _SHARD = 256 << 20  # bytes of carried-over tensors that are held at once
 ORIGINAL_CARD = "README.original.md"
@@ -96,7 +97,7 @@ class Writer:
         config = {k: v for k, v in checkpoint.config.items() if k != "_name_or_path"}
         if not config.get("dtype") and not config.get("torch_dtype"):
             # Otherwise loaders guess it from the first tensor that they meet.
-            config["dtype"] = str(self.model.stored_dtype).removeprefix("torch.")
+            config["dtype"] = dtype_name(self.model.stored_dtype)
         if settings := self.format.config(self.model, schemes):
             config["quantization_config"] = settings
             if settings["quant_method"] == "gptq":

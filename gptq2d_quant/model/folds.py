@@ -19,7 +19,6 @@ from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import seeded
 
-_TOKENS = 16
 # A trial scales by powers of two, which is exact, up to one large enough to hit any clamp.
 _POWERS = 8
 
@@ -91,10 +90,8 @@ class _Trial:
         families = {layer.name: layer.family for layer in layers}
         ran = dict.fromkeys(families[name] for name in segments.same_input if name in families)
         self.turns = {family: turn for turn, family in enumerate(ran)}
-        self.block, example = layers[0].block, segments.example
-        self.ids = torch.randint(self.model.vocabulary, (1, _TOKENS), generator=seeded(0))
-        self.ids = self.ids.to(self.model.device)
-        self.hidden = torch.randn(1, _TOKENS, *example.shape, generator=seeded(0)).to(example)
+        self.block = layers[0].block
+        self.ids, self.hidden = segments.trial_input()
 
     def folds(self) -> Iterator[Fold]:
         """All of a block's experts are tried together, since few are reached."""

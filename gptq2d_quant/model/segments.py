@@ -6,6 +6,7 @@ tables, the final norm and logit soft-capping are all the architecture's own, wi
 Boundary i is the output of block i − 1. Boundary 0 is the tokens alone.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,8 +17,10 @@ from torch import Tensor, nn
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.errors import UserError, first_line
+from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.layers import Layer, observing
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.tensors import dtype_name
 
 _CHECK_TOKENS = 16
 
@@ -78,8 +81,16 @@ class Segments:
     def slices(self, length: int, windows: int = 1) -> list[slice]:
         """Runs of positions whose logits are small enough to hold together."""
         entries = 1 << 23 if self.model.device.type == "cpu" else 1 << 27
-        step = max(1, entries // (windows * self.model.vocabulary))
+        most = max(1, entries // (windows * self.model.vocabulary))
+        step = math.ceil(length / math.ceil(length / most))  # no short run is left over
         return [slice(start, start + step) for start in range(0, length, step)]
+
+    def trial_input(self) -> tuple[Tensor, Tensor]:
+        """A few random tokens and hidden states, the same every time, to experiment on a block."""
+        generator, shape = torch.Generator().manual_seed(0), (1, _CHECK_TOKENS)
+        ids = torch.randint(self.model.vocabulary, shape, generator=generator)
+        hidden = torch.randn(*shape, *self.example.shape, generator=generator)
+        return ids.to(self.model.device), hidden.to(self.example)
 
     def _forward(self, target: int, ids: Tensor, hidden: Tensor | None) -> Tensor:
         def forward(index: int, own: Any, *args: Any, **kwargs: Any) -> Any:
@@ -94,7 +105,7 @@ class Segments:
             extra = self._extra_outputs[index]
             return passed if extra is None else (passed, *[None] * extra)
 
-        with replacing_forwards(self.model.blocks, forward):
+        with replacing_forwards(self.model.blocks, forward), fast_attention(ids, self.model.dtype):
             return self.model.module(input_ids=ids, use_cache=False).logits
 
     def _own_forward(self, ids: Tensor, layers: list[Layer]) -> Tensor:
@@ -160,4 +171,4 @@ def overflow_error(model: StreamedModel, what: str) -> UserError:
             f"{what} overflows float16; pass --dtype bfloat16 or --dtype float32, and serve the "
             "model in one of those"
         )
-    return UserError(f"{what} is not finite in {str(model.dtype).removeprefix('torch.')}")
+    return UserError(f"{what} is not finite in {dtype_name(model.dtype)}")

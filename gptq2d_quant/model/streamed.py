@@ -63,6 +63,11 @@ class StreamedModel:
     def vocabulary(self) -> int:
         return len(self.module.get_input_embeddings().weight)
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the model has 16 bits, and no more were asked for. Sums over it may round too."""
+        return (self.dtype if self.dtype_was_chosen else self.stored_dtype).itemsize == 2
+
     def block_of(self, name: str) -> int | None:
         found = re.match(rf"{re.escape(self.prefix)}\.(\d+)\.", name)
         return int(found[1]) if found else None

@@ -19,6 +19,7 @@ from gptq2d_quant.console import log, progress
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.model.segments import Segments, overflow_error
 from gptq2d_quant.model.states import States
+from gptq2d_quant.tensors import all_finite
 
 Result = TypeVar("Result")
 HIDDEN, GRADIENT = "hidden", "gradient"
@@ -142,7 +143,7 @@ class Walk:
             for batch in self.batches():
                 before(batch)
                 output = self.segments.run(block, batch.ids, self.block_input(block, batch))
-                if not torch.stack(output.aminmax()).isfinite().all():
+                if not all_finite(output):
                     raise overflow_error(self.model, f"the output of {self.model.prefix}.{block}")
                 yield output
 
@@ -169,25 +170,26 @@ class Walk:
         self.states.write(GRADIENT, block, gradients())
 
     def _head_gradients(self) -> Iterator[Tensor]:
-        """The gradient of the cross-entropy with labels drawn from the model's own prediction.
-
-        Several labels share one backward pass. Their sum is divided by the root of their number,
-        which keeps the gradient's covariance, the Fisher, and thins its tails.
-        """
         for batch in progress(list(self.batches()), "Sampling labels", "batch"):
             states = self.hidden(self.segments.count, batch)
             for ids, number, hidden in zip(batch.ids, batch.numbers, states, strict=True):
                 uniforms = label_uniforms(self.seed, number, len(ids), self.labels)
                 for part in self.segments.slices(len(ids)):
-                    leaf = hidden[None, part].clone().requires_grad_()
-                    with torch.enable_grad():
-                        logits = self.segments.logits(ids[None, part], leaf)[0]
-                    exact = torch.promote_types(logits.dtype, torch.float32)
-                    error = logits.detach().softmax(-1, dtype=exact)
-                    labels = draw(error, uniforms[part])
-                    error.scatter_add_(-1, labels, error.new_full(labels.shape, -1 / self.labels))
-                    gradient = torch.autograd.grad(logits, leaf, error.to(logits.dtype))[0]
-                    yield gradient * self.labels**0.5
+                    yield self._head_gradient(ids[part], hidden[part], uniforms[part])
+
+    def _head_gradient(self, ids: Tensor, hidden: Tensor, uniforms: Tensor) -> Tensor:
+        """The gradient of the cross-entropy with labels drawn from the model's own prediction.
+
+        Several labels share one backward pass. Their sum is divided by the root of their number,
+        which keeps the gradient's covariance, the Fisher, and thins its tails.
+        """
+        leaf = hidden[None].clone().requires_grad_()
+        with torch.enable_grad():
+            logits = self.segments.logits(ids[None], leaf).squeeze(0)
+        error = logits.detach().softmax(-1, dtype=torch.promote_types(logits.dtype, torch.float32))
+        labels = draw(error, uniforms)
+        error.scatter_add_(-1, labels, error.new_full(labels.shape, -1 / self.labels))
+        return torch.autograd.grad(logits, leaf, error.to(logits.dtype))[0] * self.labels**0.5
 
 
 def label_uniforms(seed: int, window: int, tokens: int, labels: int) -> Tensor:

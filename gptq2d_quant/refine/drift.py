@@ -141,7 +141,7 @@ class _Pair:
         """Σ gap·xᵀ over even and over odd windows, and Σ x xᵀ."""
         original, drifted = self.walks
         cross = torch.zeros(2, *layer.shape, device=self.model.device)
-        gram = GramSum(layer.shape[1], cross.device, cross.dtype, self.model.dtype.itemsize == 2)
+        gram = GramSum(layer.shape[1], cross.device, cross.dtype, self.model.is_coarse)
         for batch in original.batches():
             self.use(self.originals)
             wanted = self._run(original, batch, layer)[1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import write_tensors
+from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Batch, Walk, seeded
@@ -89,7 +90,7 @@ def _backward(teacher: Walk, batches: list[Batch]) -> None:
     """Back-propagate the summed KL. Its gradient at the logits is q − p."""
     ids = torch.cat([batch.ids for batch in batches])
     hidden = torch.cat([teacher.hidden(teacher.segments.count, batch) for batch in batches])
-    with torch.enable_grad():
+    with torch.enable_grad(), fast_attention(ids, teacher.model.dtype):
         logits = teacher.model.module(input_ids=ids, use_cache=False).logits
     error = torch.empty_like(logits)
     for part in teacher.segments.slices(ids.shape[1], len(ids)):

@@ -58,7 +58,10 @@ def choose_multipliers(costs: list[GroupCosts], ties: Tensor, inputs: Axis | Non
         added, saved = torch.stack([cost.slopes(c) for cost in costs]).sum(0)[:, tied].sum(-1)
         c[tied] *= ((saved + 1e-300) / (added + 1e-300))[:, None] ** (1.5 / (_NORM + 2))
         c = (c / c.median()).clamp_(1 / _WIDEST, _WIDEST)
-    if inputs:  # the largest input channel must not grow, or float16 could overflow
+    if inputs:
+        # A channel that calibration left silent may speak on other text, so it keeps its step.
+        c[tied] = c[tied].where((inputs.diagonal > 1.01 * inputs.damping)[tied].any(1, True), 1)
+        # The largest input channel must not grow, or float16 could overflow.
         sizes = inputs.diagonal.sqrt()
         c *= ((sizes / c).max() / sizes.max()).clamp(min=1)
     return c.float()

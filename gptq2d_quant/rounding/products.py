@@ -43,6 +43,12 @@ def _onednn_is_exact() -> bool:
         return (all_bits @ torch.eye(128).to(all_bits)).equal(all_bits)
 
 
+def multiplies_bytes(device: torch.device) -> bool:
+    """Whether this is a processor with instructions for 8-bit matrix products."""
+    supported = getattr(torch.cpu, "_is_vnni_supported", lambda: False)
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and supported()  # type: ignore[no-untyped-call]
+
+
 def float32_products(device: torch.device, reduced: bool = False) -> Any:
     """A context in which float32 products are true float32, or may round operands if `reduced`.
 

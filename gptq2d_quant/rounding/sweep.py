@@ -14,6 +14,7 @@ from gptq2d_quant.rounding.kernels.torch_kernel import joint_kernel
 from gptq2d_quant.rounding.metric import Metric, Side
 from gptq2d_quant.rounding.products import float32_products
 from gptq2d_quant.rounding.schedule import Tiling, Wave, run_sweep
+from gptq2d_quant.tensors import all_finite
 
 BACKENDS = ("numba", "torch", "triton")
 _JOINT_PANEL = 128  # entries along a panel's side when a caller's quantizer rounds the tiles
@@ -89,7 +90,7 @@ def check_tiles(X: Tensor, p: int, q: int) -> None:
 def _check_matrix(X: Tensor) -> None:
     if X.ndim not in (2, 3) or not X.is_floating_point():
         raise ValueError(f"X must be a floating-point matrix, not {X.dtype} {tuple(X.shape)}")
-    if X.numel() and not torch.stack(X.aminmax()).isfinite().all():
+    if not all_finite(X):
         raise ValueError("X holds NaN or infinity")
 
 

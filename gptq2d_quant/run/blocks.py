@@ -47,7 +47,8 @@ class CodeStore:
                 "codes": quantized.codes,
                 "scales": quantized.grid.scales,
                 "zeros": quantized.grid.zeros,
-                "columns": quantized.columns,
+                # Layers that were balanced together share this, and a file's tensors may not.
+                "columns": None if quantized.columns is None else quantized.columns.clone(),
             }
             tensors |= {f"{layer.name}:{k}": part for k, part in parts.items() if part is not None}
         write_tensors(self.path(block), tensors)

@@ -26,6 +26,7 @@ from gptq2d_quant.settings.resolve import outcome
 from gptq2d_quant.settings.schema import Calibrated
 from gptq2d_quant.sketches.collect import Collector
 from gptq2d_quant.sketches.recipes import RECIPES
+from gptq2d_quant.tensors import dtype_name
 
 # These say where inputs are. What they hold is hashed instead, so that inputs may move.
 _PLACES = {
@@ -96,7 +97,7 @@ class Job:
 
     def walk(self, name: str, windows: dict[int, Tensor], slots: int = LEAST_SLOTS) -> Walk:
         # States of another dtype are another run's, even if both chose theirs by `auto`.
-        folder = self.states / f"{name}-{str(self.model.dtype).removeprefix('torch.')}"
+        folder = self.states / f"{name}-{dtype_name(self.model.dtype)}"
         batch, settings = self.resources.batch_size, self.settings
         return Walk(self.segments, windows, folder, batch, slots, settings.seed, settings.labels)
 

@@ -20,6 +20,7 @@ from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.settings.yaqa_flags import LAYER_NAMES
 from gptq2d_quant.sketches.gram import Factor, mirror_lower
 from gptq2d_quant.sketches.sums import Sketch
+from gptq2d_quant.tensors import all_finite
 
 VERSION = 1
 MANIFEST = "manifest.json"
@@ -156,7 +157,7 @@ class SketchStore:
             packed = (
                 packed.detach().to(torch.promote_types(packed.dtype, torch.float32)).contiguous()
             )
-            if not torch.stack(packed.aminmax()).isfinite().all():
+            if not all_finite(packed):
                 raise UserError(f"{path} holds NaN or infinity")
             triangles.append((side, size, packed))
         return triangles

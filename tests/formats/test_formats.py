@@ -6,8 +6,23 @@ import torch
 from tiny import edit_weights, load, logits, tensors_of, with_values
 
 from gptq2d_quant import UserError
+from gptq2d_quant.formats import writer
 from gptq2d_quant.formats.packing import pack, unpack
 from gptq2d_quant.formats.reader import Dequantized
+
+
+@pytest.fixture
+def written(monkeypatch):
+    """Filled with each layer's values as the format gets them, with balancing folded in."""
+    values, fold_in = {}, writer.fold_in
+
+    def spy(*arguments):
+        layers, others = fold_in(*arguments)
+        values.update({layer: quantized.values() for layer, quantized in layers.items()})
+        return layers, others
+
+    monkeypatch.setattr(writer, "fold_in", spy)
+    return values
 
 
 def assert_reloads(out, values, dtype=torch.float32, kind="llama"):
@@ -27,16 +42,16 @@ def assert_our_reader_agrees(out, values):
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("group_size", [32, "channel"])
 def test_transformers_reloads_our_weights_exactly(
-    bits, symmetric, group_size, models, run, dequantized
+    bits, symmetric, group_size, models, run, written
 ):
     widths = {"hidden_size": 32, "intermediate_size": 96 if group_size == 32 else 33}
     model = models(dtype=torch.bfloat16, num_hidden_layers=1, **widths)
     out = run(
         model, bits=bits, symmetric=symmetric, group_size=group_size, sketch="gptq", samples=2
     )[0]
-    assert_reloads(out, dequantized)
-    assert_reloads(out, dequantized, torch.bfloat16)
-    assert_our_reader_agrees(out, dequantized)
+    assert_reloads(out, written)
+    assert_reloads(out, written, torch.bfloat16)
+    assert_our_reader_agrees(out, written)
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
@@ -73,7 +88,7 @@ def read_gptq(tensors, name, bits, offset):
 @pytest.mark.parametrize("bits", [2, 3, 4, 8])
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("kind", ["llama", "gpt2"])
-def test_gptq_layout(bits, symmetric, kind, models, run, dequantized):
+def test_gptq_layout(bits, symmetric, kind, models, run, written):
     out = run(
         models(kind, num_hidden_layers=1),
         format="gptq",
@@ -84,13 +99,13 @@ def test_gptq_layout(bits, symmetric, kind, models, run, dequantized):
     )[0]
     config = json.loads((out / "config.json").read_text())["quantization_config"]
     assert config["checkpoint_format"] == ("gptq" if symmetric else "gptq_v2")
-    for layer, value in dequantized.items():
+    for layer, value in written.items():
         assert read_gptq(tensors_of(out), layer.stored, bits, symmetric).equal(value)
-    assert_our_reader_agrees(out, dequantized)
+    assert_our_reader_agrees(out, written)
 
 
 @pytest.mark.parametrize("format", ["compressed-tensors", "gptq", "dense"])
-def test_an_all_positive_group_reloads_exactly(format, models, run, dequantized, tmp_path):
+def test_an_all_positive_group_reloads_exactly(format, models, run, written, tmp_path):
     name = "model.layers.0.mlp.up_proj"
     model = edit_weights(
         shutil.copytree(models(), tmp_path / "model"),
@@ -98,17 +113,17 @@ def test_an_all_positive_group_reloads_exactly(format, models, run, dequantized,
     )
     out = run(model, format=format, symmetric=False)[0]
     if format == "gptq":
-        value = next(value for layer, value in dequantized.items() if layer.name == name)
+        value = next(value for layer, value in written.items() if layer.name == name)
         assert read_gptq(tensors_of(out), name, 4, 0).equal(value)
     else:
-        assert_reloads(out, dequantized)
+        assert_reloads(out, written)
 
 
-def test_all_formats_hold_the_same_codes(models, run, dequantized):
+def test_all_formats_hold_the_same_codes(models, run, written):
     found = []
     for format in ("compressed-tensors", "gptq", "dense"):
         run(models(dtype=torch.bfloat16), format, format=format)
-        found.append(dict(dequantized))
+        found.append(dict(written))
     assert all(found[0][layer].equal(other[layer]) for other in found[1:] for layer in other)
 
 

@@ -9,7 +9,16 @@ import torch
 import transformers
 from huggingface_hub.errors import GatedRepoError
 from safetensors.torch import load_file
-from tiny import bytes_of, edit_config, edit_weights, load, logits, tensors_of, write_rows
+from tiny import (
+    bytes_of,
+    edit_config,
+    edit_weights,
+    load,
+    logits,
+    tensors_of,
+    with_values,
+    write_rows,
+)
 
 from gptq2d_quant import UserError
 from gptq2d_quant.model import checkpoint
@@ -51,13 +60,16 @@ def test_float16_overflow_names_the_tensor_and_the_cure(copy, run):
     assert logits(load(run(model, dtype="float32")[0])).isfinite().all()
 
 
-def test_silent_channels_and_rows_are_rounded_not_erased(copy, run):
+def test_silent_channels_and_rows_are_rounded_not_erased(copy, run, dequantized):
     def silence(tensors):
         tensors["model.layers.0.input_layernorm.weight"][3] = 0  # an input of q, k and v
         tensors[DOWN][:, 5] = 0  # so row 5 of up_proj gets no gradient
 
     model = edit_weights(copy(), silence)
-    before, after = load(model).model.layers[0], load(run(model)[0]).model.layers[0]
+    assert logits(load(run(model)[0])).isfinite().all()
+    before, after = (
+        m.model.layers[0] for m in (load(model), with_values(load(model), dequantized))
+    )
     for pick in (lambda b: b.self_attn.v_proj.weight[:, 3], lambda b: b.mlp.up_proj.weight[5]):
         assert (pick(after) - pick(before)).norm() < 0.25 * pick(before).norm()
 

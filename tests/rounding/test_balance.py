@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -55,6 +57,15 @@ def test_a_balanced_rounder_lowers_the_error_in_the_original_metric(seed):
         assert one.error(weight, quantized) == pytest.approx(errors[-1], rel=1e-3)
     assert errors[1] < 0.8 * errors[0]
     assert (H.diagonal() / c**2).max() <= 1.001 * H.diagonal().max()
+
+
+def test_a_channel_that_calibration_never_saw_keeps_the_usual_step():
+    weight, rounder, (_, H) = problem(0)
+    H[3], H[:, 3] = 0, 0
+    columns = order_and_factor(H, H.diagonal(), 0, 1e-3, torch.float32)
+    costs = [GroupCosts(weight, replace(rounder, columns=columns), SCHEME, 1)]
+    c = choose_multipliers(costs, torch.arange(32), columns)
+    assert c[3] == pytest.approx(c.median(), rel=0.05)
 
 
 def test_dead_columns_and_rows_get_finite_multipliers():

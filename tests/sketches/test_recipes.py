@@ -58,6 +58,19 @@ def test_a_gram_wider_than_a_panel():
     assert torch.allclose(gram.finish(60, 60).matrix, (rows.mT @ rows).sum(0) / 60)
 
 
+def test_a_gram_summed_in_bytes_is_close_in_every_channel_despite_sinks():
+    torch.manual_seed(0)
+    rows = torch.randn(4, 256, 250) * (3 * torch.randn(250)).exp()
+    rows[:, 0, :50] *= 1e2
+    rows[..., 7] = 0
+    gram = GramSum(250, CPU, torch.float32, True, sinks=True)
+    gram.in_bytes = True  # on any processor
+    gram.add(rows, rows, [0, 1, 2, 3])
+    gap = (gram.finish(1, 1024).matrix - (rows.double().mT @ rows.double()).sum(0)).abs()
+    sizes = rows[:, 1:].norm(dim=(0, 1)).clamp(min=1e-20)
+    assert 1e-4 < (gap / sizes / sizes[:, None]).max() < 4e-3
+
+
 @pytest.mark.parametrize("windows", [2, 16, 256])
 def test_chosen_shrinkage_is_near_the_best_for_any_amount_of_data(windows):
     torch.manual_seed(0)
