@@ -12,9 +12,9 @@ from transformers.cache_utils import DynamicLayer
 from gptq2d_quant.calibration.windows import Tokens
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import write_tensors
+from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.segments import overflow_error
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import draw, seeded
 
 CALIBRATION, HELD_OUT, EVALUATION = 1, 2, 3  # independent random streams
 _CACHE_NAMES = ("cache", "past_key_values", "cache_params")

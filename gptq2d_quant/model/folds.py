@@ -14,10 +14,10 @@ from math import inf
 import torch
 from torch import Tensor
 
+from gptq2d_quant.model.labels import seeded
 from gptq2d_quant.model.layers import Layer, observing
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import seeded
 
 # A trial scales by powers of two, which is exact, up to one large enough to hit any clamp.
 _POWERS = 8

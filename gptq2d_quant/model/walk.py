@@ -11,12 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gptq2d_quant.console import log, progress
 from gptq2d_quant.errors import UserError
+from gptq2d_quant.model.labels import label_gradient, label_uniforms
 from gptq2d_quant.model.segments import Segments, overflow_error
 from gptq2d_quant.model.states import States
 from gptq2d_quant.tensors import all_finite
@@ -33,20 +33,6 @@ class Batch:
     ids: Tensor  # [windows, tokens]
     numbers: list[int]  # each window's place in the whole calibration set
     first_token: int  # its place in the state files
-
-
-def seeded(*words: int) -> torch.Generator:
-    """A generator that depends on all of `words` and nothing else."""
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(words).generate_state(1)[0]))
-
-
-def draw(probabilities: Tensor, uniforms: Tensor) -> Tensor:
-    """For each row, the tokens at the quantiles `uniforms` of its distribution."""
-    cumulative = probabilities.cumsum(-1)
-    tokens = torch.searchsorted(
-        cumulative, uniforms.to(cumulative) * cumulative[:, -1:], right=True
-    )
-    return tokens.clamp_(max=probabilities.shape[-1] - 1)
 
 
 class Walk:
@@ -175,23 +161,4 @@ class Walk:
             for ids, number, hidden in zip(batch.ids, batch.numbers, states, strict=True):
                 uniforms = label_uniforms(self.seed, number, len(ids), self.labels)
                 for part in self.segments.slices(len(ids)):
-                    yield self._head_gradient(ids[part], hidden[part], uniforms[part])
-
-    def _head_gradient(self, ids: Tensor, hidden: Tensor, uniforms: Tensor) -> Tensor:
-        """The gradient of the cross-entropy with labels drawn from the model's own prediction.
-
-        Several labels share one backward pass. Their sum is divided by the root of their number,
-        which keeps the gradient's covariance, the Fisher, and thins its tails.
-        """
-        leaf = hidden[None].clone().requires_grad_()
-        with torch.enable_grad():
-            logits = self.segments.logits(ids[None], leaf).squeeze(0)
-        error = logits.detach().softmax(-1, dtype=torch.promote_types(logits.dtype, torch.float32))
-        labels = draw(error, uniforms)
-        error.scatter_add_(-1, labels, error.new_full(labels.shape, -1 / self.labels))
-        return torch.autograd.grad(logits, leaf, error.to(logits.dtype))[0] * self.labels**0.5
-
-
-def label_uniforms(seed: int, window: int, tokens: int, labels: int) -> Tensor:
-    """The draws behind a window's labels: the same for any batch size or number of processes."""
-    return torch.rand(tokens, labels, generator=seeded(seed, 0, window))
+                    yield label_gradient(self.segments, ids[part], hidden[part], uniforms[part])

@@ -9,9 +9,10 @@ from torch import Tensor
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import write_tensors
 from gptq2d_quant.model.attention import fast_attention
+from gptq2d_quant.model.labels import seeded
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import Batch, Walk, seeded
+from gptq2d_quant.model.walk import Batch, Walk
 from gptq2d_quant.rounding.layer import Quantized
 from gptq2d_quant.run.blocks import CodeStore
 from gptq2d_quant.run.job import Job

@@ -6,9 +6,9 @@ from gptq2d_quant import UserError
 from gptq2d_quant.calibration.self_written import write_windows
 from gptq2d_quant.calibration.windows import Tokens
 from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import draw, seeded
 
 
 def streamed(folder):

@@ -6,6 +6,7 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.labels import label_gradient
 from gptq2d_quant.model.last_layer import sparing_last_layer
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.segments import Segments
@@ -49,3 +50,21 @@ def test_the_last_product_is_left_out_only_where_no_gradient_needs_it(kind, spar
             expected = segments.run(1, ids, hidden)
     assert found.equal(expected) != spared
     assert torch.equal(*(torch.autograd.grad(out, hidden, hidden)[0] for out in (found, expected)))
+
+
+@pytest.mark.parametrize("labels", [1, 2, 3, 32])
+def test_any_number_of_labels_has_the_fisher_as_its_covariance(labels, models):
+    model = StreamedModel(Checkpoint(str(models())), torch.device("cpu"))
+    torch.manual_seed(0)
+    with model.trunk():
+        segments, ids = Segments(model, [], torch.arange(5, 21)), torch.zeros(20000).long()
+        state = torch.randn(segments.example.shape)
+
+        def logits(state):
+            return segments.logits(ids[None, :1], state[None, None])[0, 0]
+
+        p, slopes = logits(state).softmax(-1), torch.autograd.functional.jacobian(logits, state)
+        uniforms = torch.rand(len(ids), labels)
+        g = label_gradient(segments, ids, state.expand(len(ids), -1), uniforms)[0]
+    fisher = slopes.T @ (p.diag() - p.outer(p)) @ slopes
+    assert (g.T @ g / len(g) - fisher).norm() < 0.08 * fisher.norm()

@@ -65,7 +65,7 @@ def test_a_channel_that_calibration_never_saw_keeps_the_usual_step():
     columns = order_and_factor(H, H.diagonal(), 0, 1e-3, torch.float32)
     costs = [GroupCosts(weight, replace(rounder, columns=columns), SCHEME, 1)]
     c = choose_multipliers(costs, torch.arange(32), columns)
-    assert c[3] == pytest.approx(c.median(), rel=0.05)
+    assert 0.95 < c[3] / c.median() < 1.05
 
 
 def test_dead_columns_and_rows_get_finite_multipliers():

@@ -6,9 +6,10 @@ from tiny import load, write_rows
 
 from gptq2d_quant import sketch
 from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.labels import label_uniforms
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import Walk, label_uniforms
+from gptq2d_quant.model.walk import Walk
 from gptq2d_quant.sketches.store import SketchStore
 
 CPU = torch.device("cpu")
@@ -45,7 +46,8 @@ def whole_model_pass(model, ids_file, labels, watch):
     logits = model(input_ids=ids, use_cache=False).logits
     uniforms = torch.stack([label_uniforms(0, window, 32, labels) for window in range(8)])
     drawn = (logits.softmax(-1).cumsum(-1)[:, :, None] <= uniforms[..., None]).sum(-1)
-    (-logits.log_softmax(-1).gather(-1, drawn).sum() / labels**0.5).backward()
+    losses = -logits.log_softmax(-1).gather(-1, drawn) * (-1) ** torch.arange(labels)
+    (losses.sum() / labels**0.5).backward()
 
 
 def gram(rows):
@@ -62,7 +64,8 @@ def unit(matrix):
         ("llama", "blend", 1),
         ("llama", "tempered", 4),
         ("llama", "gptq", 1),
-        ("gemma2", "kfac", 1),
+        ("llama", "kfac", 3),
+        ("gemma2", "kfac", 2),  # its logits are capped after the head
         ("gpt2", "kfac", 2),
         ("opt", "yaqa-b", 1),
         ("qwen3_5_text", "kfac", 1),
