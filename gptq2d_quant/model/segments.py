@@ -17,7 +17,6 @@ from torch import Tensor, nn
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.errors import UserError, first_line
-from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.layers import Layer, observing
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.tensors import dtype_name
@@ -105,7 +104,7 @@ class Segments:
             extra = self._extra_outputs[index]
             return passed if extra is None else (passed, *[None] * extra)
 
-        with replacing_forwards(self.model.blocks, forward), fast_attention(ids, self.model.dtype):
+        with replacing_forwards(self.model.blocks, forward):
             return self.model.module(input_ids=ids, use_cache=False).logits
 
     def _own_forward(self, ids: Tensor, layers: list[Layer]) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import write_tensors
-from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.labels import seeded
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
@@ -91,7 +90,7 @@ def _backward(teacher: Walk, batches: list[Batch]) -> None:
     """Back-propagate the summed KL. Its gradient at the logits is q − p."""
     ids = torch.cat([batch.ids for batch in batches])
     hidden = torch.cat([teacher.hidden(teacher.segments.count, batch) for batch in batches])
-    with torch.enable_grad(), fast_attention(ids, teacher.model.dtype):
+    with torch.enable_grad():
         logits = teacher.model.module(input_ids=ids, use_cache=False).logits
     error = torch.empty_like(logits)
     for part in teacher.segments.slices(ids.shape[1], len(ids)):

@@ -1,8 +1,10 @@
 """Matrix products at a known precision, whatever the caller's global settings."""
 
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -27,16 +29,21 @@ def _precision(on_gpu: bool, reduced: bool) -> Iterator[None]:
         setattr(backend, name, before)
 
 
+def _has_matrix_units() -> bool:
+    return getattr(torch.cpu, "_is_amx_tile_supported", lambda: True)()
+
+
 @cache
-def _onednn_is_exact() -> bool:
-    """Whether this processor computes in full float32 even when it is allowed less.
+def _onednn_is_better() -> bool:
+    """Whether this processor is faster, and still exact, when it is allowed less than float32.
 
     Allowing less sends products to oneDNN, which rounds operands only where there are matrix
     units. It picks instructions by what a processor can do and MKL by who made it, so on AMD
-    processors it is up to twice as fast.
+    processors it is up to twice as fast. On Intel's it is slower, above all inside attention.
     """
-    has_matrix_units = getattr(torch.cpu, "_is_amx_tile_supported", lambda: True)
-    if torch.backends.cpu.get_cpu_capability() != "AVX512" or has_matrix_units():
+    info = Path("/proc/cpuinfo")
+    intel = "GenuineIntel" in (info.read_text() if info.exists() else platform.processor())
+    if intel or torch.backends.cpu.get_cpu_capability() != "AVX512" or _has_matrix_units():
         return False
     all_bits = torch.full((128, 128), 1 + 2.0**-23, dtype=torch.float32, device="cpu")
     with _precision(on_gpu=False, reduced=True):
@@ -54,5 +61,6 @@ def float32_products(device: torch.device, reduced: bool = False) -> Any:
 
     Sums are float32 either way.
     """
-    on_gpu = device.type == "cuda"
-    return _precision(on_gpu, reduced or (not on_gpu and _onednn_is_exact()))
+    if device.type == "cuda":
+        return _precision(True, reduced)
+    return _precision(False, (reduced and _has_matrix_units()) or _onednn_is_better())

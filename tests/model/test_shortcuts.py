@@ -2,37 +2,13 @@
 
 import pytest
 import torch
-from torch.nn.functional import scaled_dot_product_attention
 
-from gptq2d_quant.model.attention import fast_attention
 from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.labels import label_gradient
 from gptq2d_quant.model.last_layer import sparing_last_layer
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
-
-
-@pytest.mark.parametrize(
-    ("key_heads", "options"),
-    [
-        (6, {"is_causal": True}),
-        (2, {"is_causal": True, "enable_gqa": True, "scale": 0.7}),
-        (6, {"is_causal": False}),
-        (6, {"attn_mask": torch.ones(300, 300).tril().triu(-20).bool()}),
-    ],
-)
-def test_attention_by_bands_equals_torchs_own(key_heads, options):
-    torch.manual_seed(0)
-    shapes = [(2, 6, 300, 8), (2, key_heads, 300, 8), (2, key_heads, 300, 5)]
-    inputs = [torch.randn(shape, requires_grad=True) for shape in shapes]
-    expected = scaled_dot_product_attention(*inputs, **options)
-    with fast_attention(torch.zeros(2, 300), torch.float32):
-        found = scaled_dot_product_attention(*inputs, **options)
-    assert found.equal(expected) != bool(options.get("is_causal"))  # only then is it ours
-    above = torch.randn_like(found)
-    results = ((out, *torch.autograd.grad(out, inputs, above)) for out in (found, expected))
-    assert all(torch.allclose(*pair, atol=2e-5) for pair in zip(*results, strict=True))
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,9 @@ def test_a_gram_summed_in_bytes_is_close_in_every_channel_despite_sinks():
     gap = (gram.finish(1, 1024).matrix - (rows.double().mT @ rows.double()).sum(0)).abs()
     sizes = rows[:, 1:].norm(dim=(0, 1)).clamp(min=1e-20)
     assert 1e-4 < (gap / sizes / sizes[:, None]).max() < 4e-3
+    rows[2, 9, 5] = torch.nan  # an overflow must still show
+    gram.add(rows, rows, [0, 1, 2, 3])
+    assert gram.lower.diagonal().isnan().nonzero().tolist() == [[5]]
 
 
 @pytest.mark.parametrize("windows", [2, 16, 256])

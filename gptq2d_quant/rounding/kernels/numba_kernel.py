@@ -19,11 +19,11 @@ LANES = 16
 TILING = Tiling(TILE, TILE, panel=4)
 
 Array = Any
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 
 
 @contextmanager
-def _torch_threads() -> Iterator[None]:
+def torch_threads() -> Iterator[None]:
     """Use as many threads as torch does."""
     threads = torch.get_num_threads()
     before = numba.get_num_threads()
@@ -58,7 +58,7 @@ def _push(typing: Any, array: Any, target: Any, source: Any, factor: Any) -> Any
     return numba.void(array, numba.int64, numba.int64, array.dtype), generate
 
 
-@numba.njit(**_OPTIONS)
+@numba.njit(**OPTIONS)
 def _sweep_tile(
     X: Array, R: Array, C: Array, Z: Array, top: int, left: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
@@ -114,7 +114,7 @@ def _sweep_tile(
             c_row[j] = Ct[j, i]
 
 
-@numba.njit(parallel=True, **_OPTIONS)
+@numba.njit(parallel=True, **OPTIONS)
 def _sweep_wave(
     X: Array, R: Array, C: Array, Z: Array, top: int, left: int, row: int, column: int, count: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
@@ -142,13 +142,13 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tili
 
     def kernel(planes: Planes, wave: Wave) -> None:
         state = (plane.numpy() for plane in (planes.X, planes.R, planes.C, planes.Z))
-        with _torch_threads():
+        with torch_threads():
             _sweep_wave(*state, planes.top, planes.left, wave.row, wave.column, wave.count, *arrays)
 
     return TILING, kernel
 
 
-@numba.njit(parallel=True, fastmath={"contract", "nnan", "ninf", "nsz"}, **_OPTIONS)
+@numba.njit(parallel=True, fastmath={"contract", "nnan", "ninf", "nsz"}, **OPTIONS)
 def _grid_errors(
     groups: Array, importance: Array, scales: Array, zeros: Array, limits: Array, errors: Array
 ) -> None:
@@ -176,6 +176,6 @@ def grid_errors(
     """`grid.grid_errors` in one pass over the weights."""
     errors = scales.new_empty(scales.shape)
     inputs = (groups, importance, scales, zeros, scales.new_tensor([low, high, 1]), errors)
-    with _torch_threads():
+    with torch_threads():
         _grid_errors(*(tensor.detach().contiguous().numpy() for tensor in inputs))
     return errors
