@@ -53,7 +53,8 @@ def find_folds(segments: Segments, layers: list[Layer]) -> list[Fold]:
     tried: dict[object, tuple[list[Layer], list[Fold]]] = {}
     for block in sorted({layer.block for layer in layers}):
         inside = [layer for layer in layers if layer.block == block]
-        build = (type(model.blocks[block]), *((layer.role, layer.shape) for layer in inside))
+        module = model.blocks[block]
+        build = (type(module), *module.state_dict(), *((k.role, k.shape) for k in inside))
         if build not in tried:
             with model.block(block), torch.no_grad():
                 tried[build] = inside, list(_Trial(segments, inside).folds())
