@@ -79,15 +79,17 @@ def plot(results: dict[str, Any], path: Path) -> None:
             *point, "s" if name in PEERS else "o", color="#777" if name in PEERS else "#1f5fb0"
         )
         label = name if name in PEERS else f"gptq2d {name}"
+        if machine := results[name].get("machine"):  # a kept result from elsewhere
+            label += f", on {machine}"
         axes.annotate(
             f"{label}\n{point[1]:.3f}",
             point,
-            xytext=(7, 0),
+            xytext=(0, 6),
             textcoords="offset points",
-            va="center",
+            ha="center",
         )
     axes.set(xlabel="wall time, seconds", ylabel="KL from the original, nats a token")
-    axes.set(xlim=(0, 1.2 * axes.get_xlim()[1]), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    axes.set(xlim=(0, 1.2 * axes.get_xlim()[1]), ylim=(0, 1.15 * axes.get_ylim()[1]))
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 

@@ -19,7 +19,7 @@ from gptq2d_quant.run.resources import TUNING_WINDOWS
 
 # Every parameter is the logarithm of a multiplier. The rate is for 4 bits, and grows with the step
 # of the grid.
-_RATE = 1e-3
+_RATE = 3e-4
 _BETAS = (0.9, 0.99)
 _SAVE_EVERY = 16  # steps
 _NORM = re.compile(r"(norm|\bln)\w*\.weight$")
