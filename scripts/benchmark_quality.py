@@ -84,9 +84,10 @@ def plot(results: dict[str, Any], path: Path) -> None:
         axes.annotate(
             f"{label}\n{point[1]:.3f}",
             point,
-            xytext=(0, 6),
+            xytext=(0, 6 if name in PEERS else -6),
             textcoords="offset points",
             ha="center",
+            va="bottom" if name in PEERS else "top",
         )
     axes.set(xlabel="wall time, seconds", ylabel="KL from the original, nats a token")
     axes.set(xlim=(0, 1.2 * axes.get_xlim()[1]), ylim=(0, 1.15 * axes.get_ylim()[1]))
