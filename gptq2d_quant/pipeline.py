@@ -16,7 +16,6 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.scoring import open_quantized, score
 from gptq2d_quant.formats.base import Schemes
 from gptq2d_quant.formats.writer import Writer
-from gptq2d_quant.model.folds import find_folds
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.ranks import Ranks
 from gptq2d_quant.refine.stages import refine
@@ -29,6 +28,7 @@ from gptq2d_quant.run.opening import data_warnings, describe_resources, opening
 from gptq2d_quant.run.plan import Plan, make_plan
 from gptq2d_quant.run.report import write_report
 from gptq2d_quant.run.resources import batch_size, check_disk, memory_budget, plan_resources
+from gptq2d_quant.run.saved_folds import folds_of_run
 from gptq2d_quant.settings.schema import EvalSettings, QuantizeSettings, SketchSettings
 from gptq2d_quant.sketches.store import SketchStore
 
@@ -40,7 +40,7 @@ def quantize(settings: QuantizeSettings) -> dict[str, Any]:
         ExitStack() as held,
     ):
         model, ranks = opened.model, opened.ranks
-        settings = ranks.from_leader(partial(as_begun, settings))
+        settings = settings.model_copy(update=ranks.from_leader(partial(as_begun, settings)))
         plan = make_plan(model, settings)
         resources = plan_resources(model, list(plan.schemes), settings, opened.length, ranks.count)
         for note in (*plan.notes, *resources.notes):
@@ -68,7 +68,7 @@ def quantize(settings: QuantizeSettings) -> dict[str, Any]:
         with opened.job(settings, plan.layers, resources, folder, start.given, begin) as job:
             if settings.balance and (settings.hessians or settings.sketch != "none"):
                 with job.timed("checks"):
-                    plan = replace(plan, folds=tuple(find_folds(job.segments, list(plan.schemes))))
+                    plan = replace(plan, folds=folds_of_run(job, plan))
             writer = Writer(folder.staged, model, plan.format, list(plan.schemes), plan.folds)
             schemes, stages = _round(job, settings, plan, writer)
         if not ranks.leads:

@@ -9,13 +9,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from math import inf
 
 import torch
 from torch import Tensor
 
+from gptq2d_quant.console import progress
 from gptq2d_quant.model.labels import seeded
-from gptq2d_quant.model.layers import Layer, observing
+from gptq2d_quant.model.layers import Layer, Observer, observing
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
 
@@ -44,28 +46,37 @@ class Fold:
         return columns.new_ones(size).index_put_((self.rows.to(columns.device),), columns)
 
 
-def find_folds(segments: Segments, layers: list[Layer]) -> list[Fold]:
+def find_folds(segments: Segments, layers: list[Layer], everything: list[Layer]) -> list[Fold]:
     """The folds whose readers, and maker if that is a layer, are all among `layers`.
 
-    Of blocks that are built alike, the first is tried.
+    Of blocks that are built alike only the first is searched, but each tries what was found.
     """
     model, folds = segments.model, []
-    tried: dict[object, tuple[list[Layer], list[Fold]]] = {}
-    for block in sorted({layer.block for layer in layers}):
+    searched: dict[object, tuple[list[Layer], list[list[Fold]]]] = {}
+    for block in progress(sorted({layer.block for layer in layers}), "Trying scalings", "block"):
         inside = [layer for layer in layers if layer.block == block]
         module = model.blocks[block]
         build = (type(module), *module.state_dict(), *((k.role, k.shape) for k in inside))
-        if build not in tried:
-            with model.block(block), torch.no_grad():
-                tried[build] = inside, list(_Trial(segments, inside).folds())
-        first, found = tried[build]
-        twin = dict(zip(first, inside, strict=True))
-        before, after = (f"{model.prefix}.{index}." for index in (first[0].block, block))
-        for fold in found:
-            maker = fold.maker
-            maker = maker.replace(before, after, 1) if isinstance(maker, str) else twin[maker]
-            folds.append(replace(fold, readers=tuple(twin[k] for k in fold.readers), maker=maker))
+        with model.block(block), torch.no_grad():
+            trial = _Trial(segments, inside, [k for k in everything if k.block == block])
+            if build in searched:
+                first, found = searched[build]
+                twin = dict(zip(first, inside, strict=True))
+                twins = ([_moved(fold, twin, model) for fold in together] for together in found)
+                found = list(filter(trial.holds, twins))
+            else:
+                found = list(trial.search())
+                searched[build] = inside, found
+        folds += [fold for together in found for fold in together]
     return folds
+
+
+def _moved(fold: Fold, twin: dict[Layer, Layer], model: StreamedModel) -> Fold:
+    """The same fold in another block, whose layers are the values of `twin`."""
+    readers, maker = tuple(twin[k] for k in fold.readers), fold.maker
+    before, after = (f"{model.prefix}.{k[0].block}." for k in (fold.readers, readers))
+    maker = maker.replace(before, after, 1) if isinstance(maker, str) else twin[maker]
+    return replace(fold, readers=readers, maker=maker)
 
 
 def _row_maps(model: StreamedModel, rows: int, columns: int) -> list[Tensor]:
@@ -86,22 +97,23 @@ def _row_maps(model: StreamedModel, rows: int, columns: int) -> list[Tensor]:
 class _Trial:
     """Experiments on one loaded block."""
 
-    def __init__(self, segments: Segments, layers: list[Layer]) -> None:
+    def __init__(self, segments: Segments, layers: list[Layer], everything: list[Layer]) -> None:
         self.segments, self.model, self.layers = segments, segments.model, layers
+        self.everything = everything  # with the ignored ones
         families = {layer.name: layer.family for layer in layers}
         ran = dict.fromkeys(families[name] for name in segments.same_input if name in families)
         self.turns = {family: turn for turn, family in enumerate(ran)}
         self.block = layers[0].block
         self.ids, self.hidden = segments.trial_input()
 
-    def folds(self) -> Iterator[Fold]:
+    def search(self) -> Iterator[list[Fold]]:
         """All of a block's experts are tried together, since few are reached."""
         sets: dict[str, list[Layer]] = defaultdict(list)
         for layer in self.layers:
             source = self.segments.same_input.get(layer.name, layer.name)
             sets[layer.family if layer.is_expert else source].append(layer)
         for readers in sets.values():
-            yield from next(filter(self._holds, self._candidates(readers)), [])
+            yield from islice(filter(self.holds, self._candidates(readers)), 1)
 
     def _candidates(self, readers: list[Layer]) -> Iterator[list[Fold]]:
         model, first = self.model, readers[0]
@@ -125,8 +137,12 @@ class _Trial:
                     pairs = zip(sets, makers if first.is_expert else [maker], strict=True)
                     yield [Fold(set_, own, rows) for set_, own in pairs if own]
 
-    def _holds(self, folds: list[Fold]) -> bool:
-        """Whether scaling the makers scales the readers' inputs alike, and changes nothing else."""
+    def holds(self, folds: list[Fold]) -> bool:
+        """Whether scaling the makers scales the readers' inputs alike, and changes nothing else.
+
+        The block's output does not show all: a sparse attention's indexer, for one, decides
+        nothing on a few tokens. So the other layers' inputs are compared too.
+        """
         biases = filter(None, (fold.bias(self.model) for fold in folds))
         if not all(map(self.model.stores_plainly, biases)):
             return False
@@ -147,11 +163,21 @@ class _Trial:
                 agreed.append(bool(((x - expected) / factors).norm() < 1e-3 * (x / factors).norm()))
                 y[..., columns] = output
 
-        outputs = []
-        for scaling, observer in ((torch.ones_like(factors), record), (factors, undo)):
-            with self._scaled(folds, scaling), observing(self.model, readers, observer):
-                outputs.append(self.segments.run(self.block, self.ids, self.hidden))
-        return bool(agreed) and all(agreed) and outputs[0].equal(outputs[1])
+        def others(scaling: Tensor, observer: Observer) -> list[Tensor]:
+            model, found = self.model, []
+            with (
+                self._scaled(folds, scaling),
+                observing(model, readers, observer),
+                observing(model, rest, lambda _, x, y, columns: found.append(x.clone())),
+            ):
+                found.append(self.segments.run(self.block, self.ids, self.hidden))
+            return found
+
+        scaled = set(readers)
+        rest = [layer for layer in self.everything if layer not in scaled]
+        before, after = others(torch.ones_like(factors), record), others(factors, undo)
+        same = len(before) == len(after) and all(map(torch.equal, before, after))
+        return bool(agreed) and all(agreed) and same
 
     @contextmanager
     def _scaled(self, folds: list[Fold], factors: Tensor) -> Iterator[None]:

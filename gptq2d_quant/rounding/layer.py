@@ -122,8 +122,8 @@ class Rounder:
     multipliers: Tensor | None = None  # of the weight's columns; `columns` already allows for them
 
     def balanced(self, multipliers: Tensor) -> "Rounder":
-        columns = self.columns.for_scaled(multipliers) if self.columns else None
-        return replace(self, columns=columns, multipliers=multipliers) if columns else self
+        assert self.columns is not None
+        return replace(self, columns=self.columns.for_scaled(multipliers), multipliers=multipliers)
 
     def round(self, weight: Tensor, scheme: Scheme) -> Quantized:
         axes = (self.rows, self.columns)

@@ -158,9 +158,10 @@ def round_blocks(
 
 
 def layer_records(job: Job) -> dict[str, dict[str, Any]]:
-    """What `round_blocks` noted about each layer."""
+    """What `round_blocks` noted about each layer. The first release did not balance."""
     files = (job.folder.path / "layers").glob("*.json")
-    return {name: record for path in files for name, record in read_json(path).items()}
+    records = (item for path in files for item in read_json(path).items())
+    return {name: {"balanced": False} | record for name, record in records}
 
 
 def choose_widths(job: Job, plan: Plan, store: SketchStore, target: float) -> Schemes:

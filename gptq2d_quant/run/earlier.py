@@ -1,19 +1,16 @@
-"""Going on with a run that a release with other defaults began."""
+"""Going on with a run that a release with fewer settings began."""
 
 from pathlib import Path
+from typing import Any
 
 from gptq2d_quant.run.folder import ADDED_SETTINGS, OutputFolder
-from gptq2d_quant.settings.schema import PRESETS, QuantizeSettings
+from gptq2d_quant.settings.schema import QuantizeSettings
 
 
-def as_begun(settings: QuantizeSettings) -> QuantizeSettings:
-    """What the user left to a default or a preset stays as that release had it."""
+def as_begun(settings: QuantizeSettings) -> dict[str, Any]:
+    """What that release did, for the settings that it lacked and the user did not give."""
     if settings.overwrite or settings.dry_run:
-        return settings
-    earlier = OutputFolder(Path(settings.output)).earlier_run()
-    if earlier is None or earlier.keys() >= ADDED_SETTINGS.keys():
-        return settings
-    preset = PRESETS[settings.preset]
+        return {}
+    earlier = OutputFolder(Path(settings.output)).earlier_run() or ADDED_SETTINGS
     left = ADDED_SETTINGS.keys() - earlier.keys() - settings.model_fields_set
-    left |= {key for key, value in preset.items() if getattr(settings, key) == value}
-    return settings.model_copy(update={key: (ADDED_SETTINGS | earlier)[key] for key in left})
+    return {key: ADDED_SETTINGS[key] for key in left}

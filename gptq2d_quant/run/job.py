@@ -41,7 +41,8 @@ def settings_identity(settings: Calibrated, length: int) -> dict[str, Any]:
     identity = {key: value for key, value in values.items() if key not in _PLACES}
     if "overrides" in identity:
         identity["overrides"] = [list(item) for item in identity["overrides"].items()]  # in order
-    return identity | {"seq_len": length}
+    # Of the identity itself, which stored folders hold. A settings file's may differ.
+    return {"version": 1} | identity | {"seq_len": length}
 
 
 def contents_identity(model: StreamedModel, windows: list[Tensor]) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def start(
         run["sketches"] = store.check(list(plan.schemes), len(model.blocks), run["weights"])
     if earlier:
         refuse_differences(folder.output, earlier, run)
-    return Start(run, given, finished)
+    return Start(earlier or run, given, finished)  # an earlier release's identity stays its own
 
 
 def held_out_score(job: Job, settings: QuantizeSettings, staged: Path) -> dict[str, Any] | None:

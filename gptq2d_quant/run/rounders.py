@@ -67,7 +67,8 @@ def ready_layers(
             waiting[layer], fold = make_ready(job, plan, layer, sketch), fold_of.get(layer)
             del sketch
             complete = all(reader in waiting for reader in fold.readers) if fold else True
-            if fold and complete:
+            # A reader with no input factor gives no measure of what a scaling would cost it.
+            if fold and complete and all(waiting[k].rounder.columns for k in fold.readers):
                 _balance(job, schemes, fold, waiting)
         for reader in (fold.readers if fold else [layer]) if complete else ():
             yield waiting.pop(reader)

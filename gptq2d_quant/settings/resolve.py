@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import ValidationError
 
+from gptq2d_quant.console import log
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.settings.schema import (
     PRESETS,
@@ -33,9 +34,12 @@ def resolve(
     if config is not None:
         path = Path(os.path.expanduser(config))
         values = _map_paths(kind, _tidy(read_yaml(path)), _relative_to(path.parent))
-        if str(values.get("version", VERSION)) != str(VERSION):
-            raise UserError(f"{path}: this release reads settings of version {VERSION} only")
+        if str(values.get("version", VERSION)) not in map(str, range(1, VERSION + 1)):
+            raise UserError(f"{path}: this release reads settings of version 1 to {VERSION} only")
     values |= _map_paths(kind, _tidy(given), lambda text, _: os.path.expanduser(text))
+    if str(values.get("version")) == "1" and "balance" in kind.model_fields.keys() - values.keys():
+        log.info("These settings are of version 1, which did not balance. --balance turns it on.")
+        values["balance"] = False
     preset = (
         PRESETS.get(key_name(values.get("preset")), {}) if "preset" in kind.model_fields else {}
     )

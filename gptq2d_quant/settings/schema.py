@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-VERSION = 1
+VERSION = 2
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -170,7 +170,9 @@ class Common(Strict):
 
 
 class Calibrated(Common):
-    version: Natural = setting(VERSION, "Version of the settings format.", "N", hidden=True)
+    version: Natural = setting(
+        VERSION, "Version of the settings format.", "N", hidden=True, outcome=False
+    )
     model: Text = setting(
         ..., "Hub name or folder of the model.", "MODEL", positional=True, path="maybe"
     )

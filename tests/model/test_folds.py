@@ -2,8 +2,9 @@ import shutil
 
 import pytest
 import torch
-from tiny import edit_weights, load, logits, tensors_of, with_values
+from tiny import bytes_of, edit_config, edit_weights, load, logits, tensors_of, with_values
 
+from gptq2d_quant.formats import writer
 from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.folds import find_folds
 from gptq2d_quant.model.layers import find_layers
@@ -42,12 +43,13 @@ EXPECTED = {
 }
 
 
-def folds_of(folder, dtype="auto"):
+def folds_of(folder, dtype="auto", ignore="nothing"):
     """The last block's folds, by the layers' short names."""
     model = StreamedModel(Checkpoint(str(folder)), torch.device("cpu"), dtype)
     layers = find_layers(model)[0]
     with model.trunk():
-        folds = find_folds(Segments(model, layers, torch.arange(5, 21)), layers)
+        chosen = [layer for layer in layers if ignore not in layer.name]
+        folds = find_folds(Segments(model, layers, torch.arange(5, 21)), chosen, layers)
 
     def short(part):
         return getattr(part, "name", part).removesuffix(".weight").rpartition(".")[2]
@@ -69,6 +71,31 @@ def test_a_clamp_that_ordinary_values_never_reach_rules_a_fold_out(models, monke
 
     monkeypatch.setattr(LlamaMLP, "forward", clamped)
     assert folds_of(models()).keys() == LLAMA.keys() - {"down_proj"}
+
+
+def test_a_clamp_in_a_later_block_alone_rules_its_fold_out(models, monkeypatch):
+    from transformers.models.llama.modeling_llama import LlamaDecoderLayer
+
+    build = LlamaDecoderLayer.__init__
+
+    def clamping(self, config, layer_idx):
+        build(self, config, layer_idx)
+        if layer_idx:
+            self.mlp.down_proj.register_forward_pre_hook(lambda _, args: args[0].clamp(-1, 1))
+
+    folder = models()
+    monkeypatch.setattr(LlamaDecoderLayer, "__init__", clamping)
+    assert folds_of(folder).keys() == LLAMA.keys() - {"down_proj"}
+
+
+def test_a_dense_reader_rules_a_fold_out_even_if_the_output_does_not_show_it(models, tmp_path):
+    def silence(tensors):
+        for block in range(2):
+            tensors[f"model.layers.{block}.self_attn.o_proj.weight"].zero_()
+
+    model = edit_weights(shutil.copytree(models(), tmp_path / "model"), silence)
+    assert "input_layernorm" in folds_of(model).values()
+    assert "input_layernorm" not in folds_of(model, ignore="k_proj").values()
 
 
 @pytest.fixture
@@ -101,8 +128,42 @@ def test_balancing_keeps_the_function_and_lowers_kl(kind, uneven, run, dequantiz
     assert not any(layer["balanced"] for layer in plain["layers"])
 
 
-def test_sixteen_bit_gains_are_divided_exactly(uneven, run, dequantized):
-    model = uneven("llama", dtype=torch.bfloat16)
+def test_readers_are_balanced_all_or_none(uneven, run, dequantized):
+    """With no keys, the queries get no gradient and so no factors."""
+    model = edit_weights(
+        uneven("llama"), lambda t: t["model.layers.0.self_attn.k_proj.weight"].zero_()
+    )
+    out, report = run(model, sketch="yaqa-b")
+    plain = {layer["name"] for layer in report["layers"] if not layer["balanced"]}
+    assert plain == {f"model.layers.0.self_attn.{name}_proj" for name in "qkv"}
+    assert torch.allclose(
+        logits(load(out)), logits(with_values(load(model), dequantized)), atol=1e-4
+    )
+
+
+def test_multipliers_that_no_fold_undoes_are_never_written(run, monkeypatch):
+    fold_in = writer.fold_in
+    monkeypatch.setattr(writer, "fold_in", lambda model, folds, *rest: fold_in(model, (), *rest))
+    with pytest.raises(RuntimeError, match="no fold undoes"):
+        run()
+
+
+def test_a_resumed_run_keeps_its_folds_though_trials_would_now_fail(run, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    expected = bytes_of(run(output="unbroken", tune_steps=1)[0])
+    with monkeypatch.context() as patch:
+        patch.setattr(writer.Writer, "write_block", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run(tune_steps=1)
+    monkeypatch.setattr("gptq2d_quant.model.folds._Trial.holds", lambda *_: False)
+    assert bytes_of(run(tune_steps=1)[0]) == expected
+
+
+@pytest.mark.parametrize("declared", ["bfloat16", "float32"])
+def test_sixteen_bit_gains_are_divided_exactly(declared, uneven, run, dequantized):
+    model = edit_config(uneven("llama", dtype=torch.bfloat16), dtype=declared)
     before, after = tensors_of(model), tensors_of(run(model, format="dense")[0])
     layer, values = next(pair for pair in dequantized.items() if "0.mlp.gate" in pair[0].name)
     norm = "model.layers.0.post_attention_layernorm.weight"

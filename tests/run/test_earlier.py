@@ -1,13 +1,13 @@
-"""Folders from the first release, whose runs had no `balance` and other presets."""
+"""What the first release stored. It had no `balance`."""
 
 import json
 
 import pytest
+import yaml
 from tiny import bytes_of
 
-from gptq2d_quant import UserError
+from gptq2d_quant import UserError, quantize, sketch
 from gptq2d_quant.formats.writer import Writer
-from gptq2d_quant.settings.schema import PRESETS
 
 
 def as_first_release(path):
@@ -16,25 +16,29 @@ def as_first_release(path):
     path.write_text(json.dumps(record))
 
 
-@pytest.mark.parametrize("preset", ["default", "best"])
-def test_an_unfinished_run_ends_as_it_began(preset, run, tmp_path, monkeypatch):
-    write = Writer.write_block
+@pytest.mark.parametrize("settings", [{}, {"drift": 0.5, "tune_steps": 2}])
+def test_an_unfinished_run_ends_as_it_began(settings, run, tmp_path, monkeypatch):
+    write, work = Writer.write_block, tmp_path / "out" / ".gptq2d-work"
 
     def fail_at_block_0(self, block, *parts):
         if not block:
             raise KeyboardInterrupt
         write(self, block, *parts)
 
+    expected = bytes_of(run(output="unbroken", balance=False, **settings)[0])
     with monkeypatch.context() as patch:
-        patch.setitem(PRESETS, "best", {"drift": 0.5, "tune_steps": 2})
-        expected = bytes_of(run(output="unbroken", preset=preset, balance=False)[0])
         patch.setattr(Writer, "write_block", fail_at_block_0)
         with pytest.raises(KeyboardInterrupt):
-            run(preset=preset, balance=False)
-    as_first_release(tmp_path / "out" / ".gptq2d-work" / "run.json")
+            run(balance=False, **settings)
+    as_first_release(work / "run.json")
+    for path in (work / "layers").iterdir():
+        path.write_text(path.read_text().replace('"balanced": false,', ""))
     with pytest.raises(UserError, match=r"balance \(False then, True now\)"):
-        run(preset=preset, balance=True)
-    assert bytes_of(run(preset=preset)[0]) == expected
+        run(balance=True, **settings)
+    for _ in ("resumes", "finds it finished"):
+        out, report = run(**settings)
+        assert bytes_of(out) == expected
+        assert {layer["balanced"] for layer in report["layers"]} == {False}
 
 
 def test_a_finished_run_is_still_finished_until_it_is_overwritten(run):
@@ -42,4 +46,29 @@ def test_a_finished_run_is_still_finished_until_it_is_overwritten(run):
     as_first_release(out / "report.json")
     before = bytes_of(out)
     assert bytes_of(run()[0]) == before
+    with pytest.raises(UserError, match="differs in drift"):
+        run(preset="best")
     assert bytes_of(run(overwrite=True)[0]) == bytes_of(run(output="new")[0]) != before
+
+
+def test_a_saved_config_of_version_1_stays_unbalanced_unless_asked(run, tmp_path):
+    plain, balanced = run(balance=False)[0], run(output="balanced")[0]
+    config = plain / "gptq2d.yaml"
+    values = yaml.safe_load(config.read_text())
+    assert values["version"] == 2
+    del values["balance"]
+    config.write_text(yaml.safe_dump(values | {"version": 1}))
+    for name, asked, expected in (("a", {}, plain), ("b", {"balance": True}, balanced)):
+        quantize(config=config, output=tmp_path / name, device="cpu", **asked)
+        assert bytes_of(tmp_path / name) == bytes_of(expected)
+
+
+def test_sketches_keep_the_identity_that_the_first_release_gave_them(models, small, tmp_path):
+    """A folder whose identity differs counts as another run's."""
+    del small["eval_samples"]
+    sketch(models(), tmp_path, **small)
+    run = json.loads((tmp_path / "manifest.json").read_text())["run"]
+    hashes = {key: run[key] for key in ("data", "config", "weights")}
+    given = {"version": 1, "samples": 8, "seq_len": 32, "seed": 0, "dtype": "auto"}
+    recipe = {"sketch": "tempered", "labels": 32, "power_iters": None, "fp64_accum": False}
+    assert run == hashes | given | recipe | {"layout": "native"}

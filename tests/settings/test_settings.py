@@ -65,7 +65,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ("bits: 3.5", "bits: input should be a valid integer"),
         ("input_damping: nan", "input_damping"),
         ("sketch: nope", "sketch: input should be 'tempered'"),
-        ("version: 2", "version 1 only"),
+        ("version: 3", "version 1 to 2 only"),
         ("ignore: [*.mlp]", "line 1: not valid YAML.*quote"),
         ("- bits", "key: value"),
         ("bits: !!python/name:os.system ''", "tag .* is not supported"),
