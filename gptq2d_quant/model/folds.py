@@ -17,7 +17,7 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.model.labels import seeded
-from gptq2d_quant.model.layers import Layer, Observer, observing
+from gptq2d_quant.model.layers import Layer, Observer, by_block, observing
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
 
@@ -53,12 +53,13 @@ def find_folds(segments: Segments, layers: list[Layer], everything: list[Layer])
     """
     model, folds = segments.model, []
     searched: dict[object, tuple[list[Layer], list[list[Fold]]]] = {}
-    for block in progress(sorted({layer.block for layer in layers}), "Trying scalings", "block"):
-        inside = [layer for layer in layers if layer.block == block]
+    with_ignored = by_block(model, everything)
+    for inside in progress(list(filter(None, by_block(model, layers))), "Trying scalings", "block"):
+        block = inside[0].block
         module = model.blocks[block]
         build = (type(module), *module.state_dict(), *((k.role, k.shape) for k in inside))
         with model.block(block), torch.no_grad():
-            trial = _Trial(segments, inside, [k for k in everything if k.block == block])
+            trial = _Trial(segments, inside, with_ignored[block])
             if build in searched:
                 first, found = searched[build]
                 twin = dict(zip(first, inside, strict=True))

@@ -56,6 +56,13 @@ class Layer:
         return tensor.T if self.transposed else tensor
 
 
+def by_block(model: StreamedModel, layers: list[Layer]) -> list[list[Layer]]:
+    blocks: list[list[Layer]] = [[] for _ in model.blocks]
+    for layer in layers:
+        blocks[layer.block].append(layer)
+    return blocks
+
+
 def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
     """The layers that can be quantized, and for each other matrix of the model why it cannot."""
     layers, dense = [], {}

@@ -13,11 +13,11 @@ from gptq2d_quant.console import progress
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.files import read_json, write_json, write_tensors
 from gptq2d_quant.formats.base import Schemes
-from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.layers import Layer, by_block
 from gptq2d_quant.rounding.grid import Grid
 from gptq2d_quant.rounding.layer import Quantized, Scheme
 from gptq2d_quant.run.allocation import allocate
-from gptq2d_quant.run.job import Job, by_block
+from gptq2d_quant.run.job import Job
 from gptq2d_quant.run.plan import Plan
 from gptq2d_quant.run.rounders import Ready, ready_layers
 from gptq2d_quant.run.schemes import with_bits

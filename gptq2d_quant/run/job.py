@@ -15,7 +15,6 @@ from torch import Tensor
 from gptq2d_quant.calibration.self_written import CALIBRATION, write_windows
 from gptq2d_quant.calibration.windows import Tokens
 from gptq2d_quant.files import read_json, write_json
-from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import LEAST_SLOTS, Walk
@@ -136,10 +135,3 @@ class Job:
         start = time.perf_counter() - sum(self.seconds().values())
         yield
         self.add_seconds(stage, time.perf_counter() - sum(self.seconds().values()) - start)
-
-
-def by_block(model: StreamedModel, layers: list[Layer]) -> list[list[Layer]]:
-    blocks: list[list[Layer]] = [[] for _ in model.blocks]
-    for layer in layers:
-        blocks[layer.block].append(layer)
-    return blocks
