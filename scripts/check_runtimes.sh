@@ -8,6 +8,9 @@ MODEL=HuggingFaceTB/SmolLM2-135M
 WORK=${WORK:-out-runtimes}
 [ $# -gt 0 ] || set -- transformers gptqmodel vllm
 
+# A small sketch is enough to have the layers balanced, as they are in a user's run.
+gptq2d sketch $MODEL -o "$WORK/sketches" --samples 32 --seq-len 128 >&2
+
 # pair FORMAT NAME [SETTING=VALUE...]: prints PACKED:DENSE, two checkpoints with the same codes.
 pair() {
     python - "$MODEL" "$WORK" "$@" <<'PYTHON'
@@ -15,7 +18,8 @@ import sys
 from gptq2d_quant import quantize
 
 model, work, packed, name, *rest = sys.argv[1:]
-settings = dict(item.split("=") for item in rest) | {"sketch": "none", "eval_samples": 0}
+settings = dict(item.split("=") for item in rest)
+settings |= {"hessians": f"{work}/sketches", "eval_samples": 0}
 for format in (packed, "dense"):
     quantize(model, f"{work}/{name}-{format}", format=format, **settings)
 print(f"{work}/{name}-{packed}:{work}/{name}-dense")
@@ -43,7 +47,8 @@ for runtime in "$@"; do
     fi
     case $runtime in
     transformers)
-        python scripts/compare_runtime.py transformers $MODEL "$(pair compressed-tensors w4)"
+        python scripts/compare_runtime.py transformers $MODEL "$(pair compressed-tensors w4)" \
+            "$(pair compressed-tensors mixed target_bits=3.5)"
         ;;
     gptqmodel)
         GPTQMODEL_OFFLINE=1 TORCHDYNAMO_DISABLE=1 "$home/bin/python" scripts/compare_runtime.py \
