@@ -1,8 +1,8 @@
 """How much a better choice of widths could gain over the one that `--target-bits` makes.
 
 Each layer's cost at each width is estimated on the scoring text itself, with no sketch, and the
-widths are chosen from those costs. No real run may look at that text, so this is a ceiling and not
-a result. The model must fit in memory several times over.
+widths are chosen from those costs. No real run may look at that text, so this estimates a
+ceiling and is not a result. The model must fit in memory several times over.
 """
 
 import argparse
@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
-from gptq2d_quant.calibration.windows import read_windows
 from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.layers import Layer, by_block
 from gptq2d_quant.run.allocation import allocate
@@ -67,8 +66,9 @@ def round_everything(
     mixed = {"target_bits": TARGET, "allowed_bits": list(WIDTHS)}
     settings = resolve(QuantizeSettings, given | mixed, None)
     folder, store = WorkFolder(work), SketchStore.open(Path(args.hessians))
-    with opening(settings, args.model, [], settings.dtype) as opened, folder.claimed():
-        windows = read_windows([Source(path=args.scoring)], opened.tokens, opened.length, 32)
+    scoring = [Source(path=args.scoring)]
+    with opening(settings, args.model, scoring, settings.dtype) as opened, folder.claimed():
+        windows = opened.read(32)
         plan = make_plan(opened.model, settings)
         if any(layer.is_expert for layer in plan.schemes):
             sys.exit("models with experts are not supported")

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.errors import UserError, first_line
-from gptq2d_quant.model.layers import Layer, observing
+from gptq2d_quant.model.layers import Layer, by_block, observing
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.tensors import dtype_name
 
@@ -109,7 +109,7 @@ class Segments:
 
     def _own_forward(self, ids: Tensor, layers: list[Layer]) -> Tensor:
         """The uncut model's logits, with blocks loaded as they are reached."""
-        model, order = self.model, []
+        model, order, blocks = self.model, [], by_block(self.model, layers)
         inputs: dict[int, tuple[Tensor, str]] = {}
 
         def observe(layer: Layer, x: Tensor, y: Tensor, columns: slice) -> None:
@@ -118,8 +118,7 @@ class Segments:
             self.same_input[layer.name] = inputs.setdefault(id(x), (x, layer.name))[1]
 
         def forward(index: int, own: Any, *args: Any, **kwargs: Any) -> Any:
-            inside = [layer for layer in layers if layer.block == index]
-            with model.block(index), observing(model, inside, observe):
+            with model.block(index), observing(model, blocks[index], observe):
                 output = own(*args, **kwargs)
             inputs.clear()
             order.append(index)
