@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Callable, Iterable, Iterator
+from itertools import tee
 from pathlib import Path
 from typing import Any
 
@@ -70,14 +71,34 @@ def _streamed_dataset(source: Source) -> Any:
     )
 
 
-def check_exists(source: Source) -> None:
+class InMemory:
+    """Texts, chats, rows or token ids that the caller holds. They are iterated once."""
+
+    path, weight = "texts", 1.0
+
+    def __init__(self, rows: Any, column: str | None = None) -> None:
+        self.column = column
+        self._rows = iter([rows] if isinstance(rows, str) else rows)
+
+    def __iter__(self) -> Iterator[Any]:
+        self._rows, rows = tee(self._rows)
+        return (row.tolist() if hasattr(row, "tolist") else row for row in rows)
+
+
+def check_exists(source: Source | InMemory) -> None:
+    if isinstance(source, InMemory):
+        return
     name = source.path
     like_a_path = is_data_file(name) or name.count("/") > 1 or name[0] in "./" or "\\" in name
     if like_a_path and not Path(name).exists():
         raise UserError(f"no such file or folder: {name}")
 
 
-def read_source(source: Source) -> Iterator[Row]:
+def read_source(source: Source | InMemory) -> Iterator[Row]:
+    if isinstance(source, InMemory):
+        rows = _numbered(source.path, source.__iter__)
+        yield from contents(rows, Source(path=source.path, column=source.column))
+        return
     check_exists(source)
     path = Path(source.path)
     if (path / "state.json").exists() or (path / "dataset_dict.json").exists():

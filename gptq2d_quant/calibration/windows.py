@@ -1,6 +1,7 @@
 """Packing rows into windows of tokens, and mixing sources."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 from transformers import AutoTokenizer
 
 from gptq2d_quant.calibration.columns import Row
-from gptq2d_quant.calibration.sources import read_source
+from gptq2d_quant.calibration.sources import InMemory, read_source
 from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.settings.schema import Source
 
@@ -66,6 +67,9 @@ class Tokens:
         if text:
             yield self._checked(self._encode(text), row)
 
+    def shown(self, ids: list[int]) -> str:
+        return self.tokenizer.decode(ids) if self.present else " ".join(map(str, ids))
+
     def _encode(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
@@ -104,7 +108,7 @@ def _pieces(row: Row) -> Iterator[str]:
             yield line[start:] + "\n"
 
 
-def _pack(source: Source, tokens: Tokens, length: int) -> Iterator[Tensor]:
+def _pack(source: Source | InMemory, tokens: Tokens, length: int) -> Iterator[Tensor]:
     """Full windows, and a shorter last one if the source ends inside it."""
     window: list[int] = []
     count = 0
@@ -125,17 +129,51 @@ def _pack(source: Source, tokens: Tokens, length: int) -> Iterator[Tensor]:
         raise UserError(f"{source.path} is empty: it holds no text, messages or token ids to use")
 
 
-def read_windows(sources: list[Source], tokens: Tokens, length: int, count: int) -> list[Tensor]:
+@dataclass(frozen=True)
+class Data:
+    """Windows of token ids, and what was read to make them."""
+
+    windows: list[Tensor]
+    warnings: list[str]
+    sources: list[dict[str, Any]]
+
+    def describe(self) -> dict[str, Any]:
+        """Each source's `start` quotes the data, so it belongs in no file that is uploaded."""
+        return {"sources": [dict(source) for source in self.sources]}
+
+
+def read_data(
+    sources: Sequence[Source | InMemory], tokens: Tokens, length: int, count: int
+) -> Data:
     """Up to `count` windows from the start of the sources, interleaved in proportion to weight."""
     streams = {index: _pack(source, tokens, length) for index, source in enumerate(sources)}
-    taken = [0] * len(sources)
+    taken: list[list[Tensor]] = [[] for _ in sources]
     windows: list[Tensor] = []
     while streams and len(windows) < count:
-        index = min(streams, key=lambda k: (taken[k] + 0.5) / sources[k].weight)
+        index = min(streams, key=lambda k: (len(taken[k]) + 0.5) / sources[k].weight)
         window = next(streams[index], None)
         if window is None:
             del streams[index]
         else:
             windows.append(window)
-            taken[index] += 1
-    return windows
+            taken[index].append(window)
+    described = [
+        {
+            "name": Path(source.path).name,
+            "files": [],
+            "skipped": [],
+            "column": source.column,
+            "rows": None,
+            "tokens": sum(map(len, own)),
+            "windows": len(own),
+            "start": tokens.shown(own[0][:48].tolist()) if own else "",
+        }
+        for source, own in zip(sources, taken, strict=True)
+    ]
+    return Data(windows, [], described)
+
+
+def read_windows(
+    sources: Sequence[Source | InMemory], tokens: Tokens, length: int, count: int
+) -> list[Tensor]:
+    return read_data(sources, tokens, length, count).windows
