@@ -12,7 +12,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
 from gptq2d_quant.console import size_text
-from gptq2d_quant.model.checkpoint import Checkpoint, Header
+from gptq2d_quant.model.sources import Header, WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.run.plan import make_plan
 from gptq2d_quant.run.quantizing import disk_needs
@@ -35,7 +35,7 @@ MODELS = {
 }
 
 
-class Imagined(Checkpoint):
+class Imagined(WeightSource):
     """The config and headers that such a model would have."""
 
     def __init__(self, folder: Path, config: Any) -> None:
@@ -45,6 +45,9 @@ class Imagined(Checkpoint):
             model = AutoModelForCausalLM.from_config(config)
         stored = revert_weight_conversion(model, model.state_dict())
         self.headers = {k: Header("", tuple(t.shape), torch.bfloat16) for k, t in stored.items()}
+
+    def read(self, keys: Any) -> Any:
+        raise NotImplementedError("an imagined model has no weights")
 
 
 def main() -> None:

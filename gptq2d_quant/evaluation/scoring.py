@@ -9,8 +9,8 @@ from torch import Tensor
 
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.compare import compare
-from gptq2d_quant.formats.reader import Dequantized
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Walk
 from gptq2d_quant.tensors import dtype_name
@@ -18,10 +18,14 @@ from gptq2d_quant.tensors import dtype_name
 
 def open_quantized(name: str, original: StreamedModel, trust_remote_code: bool) -> StreamedModel:
     dtype = dtype_name(original.dtype)
-    quantized = StreamedModel(Dequantized(name), original.device, dtype, trust_remote_code)
+    quantized = StreamedModel(
+        open_source(name, exact=True), original.device, dtype, trust_remote_code
+    )
+    if quantized.source.rounds_activations:
+        raise UserError(f"{name} uses activation quantization, which eval cannot measure")
     if quantized.vocabulary != original.vocabulary:
         raise UserError(
-            f"{name} has {quantized.vocabulary} tokens and {original.checkpoint.name} has "
+            f"{name} has {quantized.vocabulary} tokens and {original.source.name} has "
             f"{original.vocabulary}, so their predictions cannot be compared"
         )
     return quantized

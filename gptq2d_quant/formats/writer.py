@@ -26,7 +26,7 @@ def carried_keys(model: StreamedModel, layers: list[Layer]) -> dict[int | None, 
     parameters = {layer.parameter for layer in layers}
     replaced = {key for parameter in parameters for key, _ in model.sources[parameter]}
     carried: dict[int | None, list[str]] = defaultdict(list)
-    for key in model.checkpoint.headers:
+    for key in model.source.headers:
         if key not in replaced:
             carried[blocks.get(key)].append(key)
     return carried
@@ -48,7 +48,7 @@ class Writer:
         self.rest: list[list[str]] = []
         room = 0
         for key in self.carried[None]:
-            size = model.checkpoint.headers[key].size
+            size = model.source.headers[key].size
             if size > room or not self.rest:
                 self.rest.append([])
                 room = _SHARD
@@ -65,7 +65,7 @@ class Writer:
         """`tuned` replaces other tensors of the block, by their names in the model."""
         scale_dtypes = self.format.scale_dtypes(self.model.stored_dtype)
         layers, tuned = fold_in(self.model, self.folds, layers, tuned, scale_dtypes)
-        tensors = dict(self.model.checkpoint.read(self.carried[block]))
+        tensors = dict(self.model.source.read(self.carried[block]))
         for name, value in tuned.items():
             key = self.model.sources[name][0][0]
             tensors[key] = value.to(tensors[key])
@@ -76,7 +76,7 @@ class Writer:
 
     def finish(self, schemes: Schemes) -> int:
         """Write everything that is not a block's shard. Returns the size of all tensors' files."""
-        checkpoint = self.model.checkpoint
+        checkpoint = self.model.source
         for index, keys in enumerate(self.rest, len(self.model.blocks)):
             if not self.shard(index).exists():
                 write_tensors(self.shard(index), dict(checkpoint.read(keys)))

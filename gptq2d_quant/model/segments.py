@@ -71,7 +71,7 @@ class Segments:
             self._forward(index, ids, hidden)
         except _BlockFinished as finished:
             return finished.output
-        raise UserError(f"{self.model.checkpoint.name} never runs its block {index}")
+        raise UserError(f"{self.model.source.name} never runs its block {index}")
 
     def logits(self, ids: Tensor, hidden: Tensor) -> Tensor:
         """Logits from the last boundary, for any slice of positions."""

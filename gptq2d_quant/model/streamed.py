@@ -3,22 +3,22 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
 import torch
 import transformers
-from accelerate import init_empty_weights
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import WeightConverter, dot_natural_key, rename_source_key
 
 from gptq2d_quant.console import some
 from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.memory import release_freed_memory
-from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.building import auto_class_of, build_empty, load_config
+from gptq2d_quant.model.sources import Fetched, WeightSource
 
 Reader = Callable[[Iterable[str]], Iterator[tuple[str, Tensor]]]
 
@@ -28,36 +28,51 @@ class StreamedModel:
 
     def __init__(
         self,
-        checkpoint: Checkpoint,
+        source: WeightSource,
         device: torch.device,
         dtype: str = "auto",
         trust_remote_code: bool = False,
     ) -> None:
-        self.checkpoint, self.device = checkpoint, device
-        config = _load_config(checkpoint, trust_remote_code)
+        self.source, self.device, self.trust_remote_code = source, device, trust_remote_code
+        # Whether the next block is read while this one computes. It costs a block of RAM.
+        self.reads_ahead = device.type != "cpu"
+        config = load_config(source, trust_remote_code)
+        self.auto_class = auto_class_of(source.name, config, trust_remote_code)
         self.text_config = config.get_text_config()
-        self.stored_dtype = _stored_dtype(checkpoint, config)
+        self.stored_dtype = _stored_dtype(source, config)
         self.dtype: torch.dtype = (
             _fastest_safe_dtype(self.stored_dtype, device)
             if dtype == "auto"
             else getattr(torch, dtype)
         )
         self.dtype_was_chosen = dtype != "auto"
-        self.module: Any = _build(checkpoint.name, config, self.dtype, trust_remote_code)
-        self.prefix, self.blocks = _find_blocks(checkpoint.name, self.module)
+        try:
+            self.module: Any = build_empty(self.auto_class, config, self.dtype, trust_remote_code)
+        except Exception as error:
+            raise UserError(
+                f"{source.name}: transformers cannot build the model: {first_line(error)}"
+            ) from error
+        self.prefix, self.blocks = _find_blocks(source.name, self.module)
         self.empty: dict[str, Tensor] = self.module.state_dict(keep_vars=True)
         # For each tensor of the model: the conversion that makes it, as its stored keys with the
         # pattern each matched (None for a plain renaming).
         self.sources: dict[str, tuple[tuple[str, str | None], ...]] = {}
         self._map_keys()
         self._names: dict[int | None, list[str]] = defaultdict(list)
-        towers = _other_towers(self.module, self.prefix)
+        self.towers = _other_towers(self.module, self.prefix)
         for name in self.empty:
-            if not name.startswith(towers):
+            if not name.startswith(self.towers):
                 self._names[self.block_of(name)].append(name)
         self._check_complete()
         self._held: set[int | None] = set()
         self._edit: Callable[[int], None] | None = None
+        self._last_block = -1
+        self._ahead: dict[int, Future[dict[str, Fetched]]] = {}
+
+    @property
+    def unused_keys(self) -> list[str]:
+        """Stored tensors that the model has no place for, such as a draft block's."""
+        return [key for key in self.source.headers if key not in self._targets]
 
     @property
     def vocabulary(self) -> int:
@@ -78,7 +93,7 @@ class StreamedModel:
 
     def stored(self, name: str) -> Tensor:
         """A plainly stored tensor, as it is on disk."""
-        return next(self.checkpoint.read([self.sources[name][0][0]]))[1]
+        return next(self.source.read([self.sources[name][0][0]]))[1]
 
     def size_of(self, part: int | None) -> int:
         """Bytes that a block, or the trunk for `None`, takes on the device."""
@@ -142,8 +157,7 @@ class StreamedModel:
                     owner, _, leaf = name.rpartition(".")
                     setattr(self.module.get_submodule(owner), leaf, buffer.to(self.device))
         names, loaded = self._names[part], {}
-        stored = dict.fromkeys(self.sources[name] for name in names if name in self.sources)
-        for name, value in self._convert(stored, self.checkpoint.read):
+        for name, value in self._convert(self._groups(part), self._reader(part)):
             if name in self.empty:
                 value = value.to(self.device, self._dtype_of(name)).contiguous()
                 if name in twins and not twins[name].is_meta and twins[name].equal(value):
@@ -155,6 +169,31 @@ class StreamedModel:
                 self.assign(
                     name, loaded.get(id(self.empty[name]), self.empty[name]).to(self.device)
                 )
+
+    def _groups(self, part: int | None) -> list[tuple[tuple[str, str | None], ...]]:
+        names = self._names[part]
+        return list(dict.fromkeys(self.sources[name] for name in names if name in self.sources))
+
+    def _reader(self, part: int | None) -> Reader:
+        """Reads a part's tensors, and starts on the block that a walk will want after it."""
+        ahead = self._ahead.pop(part, None) if part is not None else None
+        fetched = ahead.result() if ahead else None
+        if self.reads_ahead and part is not None:
+            after = part - 1 if 0 < part <= self._last_block else part + 1
+            self._last_block, self._ahead = part, {}
+            if after < len(self.blocks) and after not in self._held:
+                keys = [key for group in self._groups(after) for key, _ in group]
+                pool = ThreadPoolExecutor(1)
+                self._ahead[after] = pool.submit(lambda: dict(self.source.fetch(keys)))
+                pool.shutdown(wait=False)
+
+        def read(keys: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+            found = (
+                self.source.fetch(keys) if fetched is None else ((k, fetched.pop(k)) for k in keys)
+            )
+            return ((key, finish(self.device)) for key, finish in found)
+
+        return read
 
     def _dtype_of(self, name: str) -> torch.dtype:
         exact = list(self.module._keep_in_fp32_modules_strict or [])
@@ -173,7 +212,7 @@ class StreamedModel:
         self._converters = {p: c for c in converters for p in c.source_patterns}
         self._targets: dict[str, str] = {}
         groups = defaultdict(list)
-        base, headers = self.module.base_model_prefix, self.checkpoint.headers
+        base, headers = self.module.base_model_prefix, self.source.headers
         for key in sorted(headers, key=dot_natural_key):
             target, pattern = rename_source_key(key, renamings, converters, base, self.empty)
             if target not in self.empty and key in self.empty:
@@ -190,13 +229,13 @@ class StreamedModel:
                 converted = list(self._convert([group], shapes))
             except (RuntimeError, ValueError, IndexError) as error:
                 raise UserError(
-                    f"{self.checkpoint.name}: {some(key for key, _ in group)} do not fit "
+                    f"{self.source.name}: {some(key for key, _ in group)} do not fit "
                     f"together: {first_line(error)}"
                 ) from error
             for name, value in converted:
                 if name in self.empty and value.shape != self.empty[name].shape:
                     raise UserError(
-                        f"{self.checkpoint.name}: {group[0][0]} gives shape {tuple(value.shape)}, "
+                        f"{self.source.name}: {group[0][0]} gives shape {tuple(value.shape)}, "
                         f"but config.json implies {tuple(self.empty[name].shape)}"
                     )
                 self.sources[name] = group
@@ -227,36 +266,16 @@ class StreamedModel:
             ]
             if missing:
                 raise UserError(
-                    f"{self.checkpoint.name} does not store {some(missing)}: the checkpoint is "
+                    f"{self.source.name} does not store {some(missing)}: the checkpoint is "
                     "incomplete, or its blocks share weights, which is not supported"
                 )
 
 
-def _load_config(checkpoint: Checkpoint, trust_remote_code: bool) -> Any:
-    kind, name = checkpoint.config.get("model_type"), checkpoint.name
-    if "quantization_config" in checkpoint.config:
-        raise UserError(f"{name} is already quantized; give the original model")
-    if kind not in transformers.CONFIG_MAPPING:
-        if "auto_map" not in checkpoint.config:
-            raise UserError(f"{name}: this transformers does not know the model type {kind!r}")
-        if not trust_remote_code:
-            raise UserError(
-                f"{name} needs its own code to load; pass --trust-remote-code to run it"
-            )
-    try:
-        config = AutoConfig.from_pretrained(checkpoint.folder, trust_remote_code=trust_remote_code)
-    except Exception as error:
-        raise UserError(f"{name}: config.json is not valid: {first_line(error)}") from error
-    if hasattr(config, "quantization_config"):  # a reader that dequantizes has taken it over
-        del config.quantization_config
-    return config
-
-
-def _stored_dtype(checkpoint: Checkpoint, config: Any) -> torch.dtype:
+def _stored_dtype(source: WeightSource, config: Any) -> torch.dtype:
     """The dtype that a plain `from_pretrained` gives the model."""
     if isinstance(config.dtype, torch.dtype):
         return config.dtype
-    floats = [header for header in checkpoint.headers.values() if header.dtype.is_floating_point]
+    floats = [header for header in source.headers.values() if header.dtype.is_floating_point]
     return max(floats, key=lambda header: header.size).dtype if floats else torch.float32
 
 
@@ -268,26 +287,6 @@ def _fastest_safe_dtype(stored: torch.dtype, device: torch.device) -> torch.dtyp
         supported = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
         native = device.type == "cpu" and stored == torch.bfloat16 and supported()
     return stored if native else torch.float32
-
-
-def _build(name: str, config: Any, dtype: torch.dtype, trust_remote_code: bool) -> nn.Module:
-    auto: Any = AutoModelForCausalLM
-    if type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:
-        auto = AutoModelForImageTextToText
-    encoder = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(
-        config, "is_decoder", False
-    )
-    remote = trust_remote_code and "AutoModelForCausalLM" in getattr(config, "auto_map", {})
-    known = type(config) in auto._model_mapping or remote
-    if encoder or getattr(config, "is_encoder_decoder", False) or not known:
-        raise UserError(f"{name} is a {config.model_type} model, not a causal language model")
-    with init_empty_weights():
-        # Eager experts run one linear call each, which is where their inputs can be seen.
-        module = auto.from_config(
-            config, dtype=dtype, trust_remote_code=trust_remote_code, experts_implementation="eager"
-        )
-    module.tie_weights()
-    return module.eval().requires_grad_(False)
 
 
 def _find_blocks(name: str, module: Any) -> tuple[str, nn.ModuleList]:

@@ -48,11 +48,11 @@ def contents_identity(model: StreamedModel, windows: list[Tensor]) -> dict[str, 
     data = xxhash.xxh3_128()
     for window in windows:
         data.update(f"{len(window)}:".encode() + window.numpy().tobytes())
-    config = (model.checkpoint.folder / "config.json").read_bytes()
+    config = (model.source.folder / "config.json").read_bytes()
     return {
         "data": data.hexdigest() if windows else None,
         "config": xxhash.xxh3_128_hexdigest(config),
-        "weights": model.checkpoint.fingerprint(),
+        "weights": model.source.fingerprint(),
     }
 
 

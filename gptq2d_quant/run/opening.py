@@ -13,9 +13,9 @@ from torch import Tensor
 from gptq2d_quant.calibration.sources import check_exists
 from gptq2d_quant.calibration.windows import Tokens, read_windows
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.ranks import Ranks, choose_device, joined
 from gptq2d_quant.rounding.products import float32_products
@@ -81,7 +81,7 @@ def opening(settings: Common, name: str, sources: list[Source], dtype: str) -> I
         check_exists(source)
     device = choose_device(settings.device)
     with joined(device) as ranks, float32_products(device):
-        checkpoint = Checkpoint(name, settings.revision)
+        checkpoint = open_source(name, settings.revision)
         if isinstance(settings, Calibrated):
             refuse_unsuitable(Path(settings.output), checkpoint.folder)
             if settings.work_dir and os.path.isfile(settings.work_dir):

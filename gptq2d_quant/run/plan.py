@@ -47,7 +47,7 @@ class Plan:
     def size(self, model: StreamedModel, target_bits: float | None = None) -> int:
         """Bytes of the checkpoint's weight files."""
         carried = carried_keys(model, list(self.schemes)).values()
-        size: float = sum(model.checkpoint.headers[key].size for keys in carried for key in keys)
+        size: float = sum(model.source.headers[key].size for keys in carried for key in keys)
         size += _HEADER * (sum(map(len, carried)) + 3 * len(self.schemes))
         alike = Counter((layer.shape, scheme) for layer, scheme in self.schemes.items())
         examples = {layer.shape: layer for layer in self.schemes}

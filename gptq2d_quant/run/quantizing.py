@@ -112,9 +112,7 @@ def held_out_score(job: Job, settings: QuantizeSettings, staged: Path) -> dict[s
         return None
     with job.timed("scoring"):
         if job.resources.exact_scoring:
-            model = StreamedModel(
-                model.checkpoint, model.device, "float32", settings.trust_remote_code
-            )
+            model = StreamedModel(model.source, model.device, "float32", settings.trust_remote_code)
         quantized = open_quantized(str(staged), model, settings.trust_remote_code)
         batch = job.resources.batch_size
         return score(model, quantized, windows, job.folder.scratch / "scoring", batch) | {
@@ -132,8 +130,8 @@ def resolved(
         and len(sizes := {s.group_size for s in schemes.values()}) == 1
     ):
         update["group_size"] = sizes.pop() or "channel"
-    if job.model.checkpoint.on_hub:
-        update["revision"] = job.model.checkpoint.folder.name
+    if job.model.source.on_hub:
+        update["revision"] = job.model.source.folder.name
     if plan.free:
         overrides = dict(settings.overrides)
         for layer in (layer for group in plan.free for layer in group):

@@ -8,7 +8,7 @@ from tiny import edit_weights, load, logits, tensors_of, with_values
 from gptq2d_quant import UserError
 from gptq2d_quant.formats import writer
 from gptq2d_quant.formats.packing import pack, unpack
-from gptq2d_quant.formats.reader import Dequantized
+from gptq2d_quant.model.sources import open_source
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def assert_reloads(out, values, dtype=torch.float32, kind="llama"):
 
 
 def assert_our_reader_agrees(out, values):
-    reader = Dequantized(str(out))
+    reader = open_source(out, exact=True)
     for layer, value in values.items():
         found = next(reader.read([f"{layer.stored}.weight"]))[1]
         assert (found.T if layer.transposed else found).equal(value)

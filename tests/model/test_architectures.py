@@ -5,14 +5,14 @@ from tiny import ARCHITECTURES, load, logits, tensors_of, with_values
 from gptq2d_quant import UserError
 from gptq2d_quant.calibration.self_written import write_windows
 from gptq2d_quant.calibration.windows import Tokens
-from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
 
 def streamed(folder):
-    return StreamedModel(Checkpoint(str(folder)), torch.device("cpu"))
+    return StreamedModel(open_source(str(folder)), torch.device("cpu"))
 
 
 @pytest.mark.parametrize("kind", ARCHITECTURES)

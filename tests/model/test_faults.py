@@ -21,7 +21,6 @@ from tiny import (
 )
 
 from gptq2d_quant import UserError
-from gptq2d_quant.model import checkpoint
 
 DOWN = "model.layers.0.mlp.down_proj.weight"
 
@@ -157,10 +156,6 @@ def truncate(folder):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (
-            lambda f: edit_config(f, quantization_config={"quant_method": "awq"}),
-            "already quantized",
-        ),
         (adapter, "is an adapter"),
         (encoder, "not a causal language model"),
         (lambda f: next(f.glob("*00002-of*")).unlink(), "00002-of.* is missing"),
@@ -189,7 +184,7 @@ def test_misspelt_and_gated_names(run, monkeypatch):
             "401", response=httpx2.Response(401, request=httpx2.Request("GET", "http://localhost"))
         )
 
-    monkeypatch.setattr(checkpoint.hub, "snapshot_download", gated)
+    monkeypatch.setattr("huggingface_hub.model_info", gated)
     with pytest.raises(UserError, match="is gated"):
         run("somebody/something")
 

@@ -5,10 +5,10 @@ import torch
 from tiny import bytes_of, edit_config, edit_weights, load, logits, tensors_of, with_values
 
 from gptq2d_quant.formats import writer
-from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.folds import find_folds
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
 LLAMA = {
@@ -45,7 +45,7 @@ EXPECTED = {
 
 def folds_of(folder, dtype="auto", ignore="nothing"):
     """The last block's folds, by the layers' short names."""
-    model = StreamedModel(Checkpoint(str(folder)), torch.device("cpu"), dtype)
+    model = StreamedModel(open_source(str(folder)), torch.device("cpu"), dtype)
     layers = find_layers(model)[0]
     with model.trunk():
         chosen = [layer for layer in layers if ignore not in layer.name]

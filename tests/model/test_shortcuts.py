@@ -3,11 +3,11 @@
 import pytest
 import torch
 
-from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.labels import label_gradient
 from gptq2d_quant.model.last_layer import sparing_last_layer
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
 
@@ -15,7 +15,7 @@ from gptq2d_quant.model.streamed import StreamedModel
     ("kind", "spared"), [("llama", True), ("gpt_neox", True), ("gemma2", False), ("mixtral", False)]
 )
 def test_the_last_product_is_left_out_only_where_no_gradient_needs_it(kind, spared, models):
-    model = StreamedModel(Checkpoint(str(models(kind))), torch.device("cpu"))
+    model = StreamedModel(open_source(str(models(kind))), torch.device("cpu"))
     layers, ids = find_layers(model)[0], torch.arange(5, 35)[None]
     with model.trunk():
         segments = Segments(model, layers, ids[0])
@@ -30,7 +30,7 @@ def test_the_last_product_is_left_out_only_where_no_gradient_needs_it(kind, spar
 
 @pytest.mark.parametrize("labels", [1, 2, 3, 32])
 def test_any_number_of_labels_has_the_fisher_as_its_covariance(labels, models):
-    model = StreamedModel(Checkpoint(str(models())), torch.device("cpu"))
+    model = StreamedModel(open_source(str(models())), torch.device("cpu"))
     torch.manual_seed(0)
     with model.trunk():
         segments, ids = Segments(model, [], torch.arange(5, 21)), torch.zeros(20000).long()

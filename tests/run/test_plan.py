@@ -7,7 +7,7 @@ from tiny import load
 
 from gptq2d_quant import UserError
 from gptq2d_quant.evaluation.summary import summarize
-from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.sources.folder import Folder
 from gptq2d_quant.run import resources
 from gptq2d_quant.run.allocation import allocate
 
@@ -15,7 +15,7 @@ from gptq2d_quant.run.allocation import allocate
 @pytest.mark.parametrize("format", ["compressed-tensors", "gptq", "dense"])
 def test_a_dry_run_reads_no_weights_and_predicts_the_size(format, run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "read", None)
+        patch.setattr(Folder, "read", None)
         out, result = run(dry_run=True, format=format, symmetric=False)
     assert not out.exists()
     assert all(

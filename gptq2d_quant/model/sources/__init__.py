@@ -1,0 +1,32 @@
+"""Where weights come from. Each kind of source is one file here, which registers itself."""
+
+import importlib
+import pkgutil
+from os import PathLike
+from typing import Any
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.model.sources.base import KINDS, Fetched, Header, WeightSource
+from gptq2d_quant.model.sources.decoded import as_dense
+from gptq2d_quant.model.sources.restacked import restacked
+
+__all__ = ["Fetched", "Header", "WeightSource", "open_source"]
+
+for _module in pkgutil.walk_packages(__path__, f"{__name__}."):
+    importlib.import_module(_module.name)
+
+
+def open_source(
+    model: Any, revision: str | None = None, *, tokenizer: Any = None, exact: bool = False
+) -> WeightSource:
+    """A folder, a Hub name or a loaded model, shown as dense tensors.
+
+    Quantized layers are decoded on reading: to float32 if `exact`, else to the model's dtype.
+    """
+    for kind in KINDS:
+        if source := kind.open(model, revision, tokenizer):
+            return restacked(as_dense(source, exact))
+    given = f"the file {model}" if isinstance(model, (str, PathLike)) else type(model).__name__
+    raise UserError(
+        f"the model must be a folder, a Hub name or a loaded transformers model, not {given}"
+    )

@@ -1,0 +1,69 @@
+"""The layout of AutoGPTQ and GPTQModel."""
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.model.sources.base import WeightSource
+from gptq2d_quant.model.sources.encodings import Encoded, encoding, present, unpack
+
+
+@encoding
+def find_gptq(source: WeightSource, settings: dict[str, Any]) -> Iterator[Encoded]:
+    # The tensors do not show whether zero points are stored less one, so a config is needed.
+    version = settings.get("checkpoint_format", settings.get("format", "gptq"))
+    if settings.get("quant_method") != "gptq" or version not in ("gptq", "gptq_v2"):
+        return
+    headers, conv1d = source.headers, _uses_conv1d(source.config)
+    for key, header in headers.items():
+        layer, _, leaf = key.rpartition(".")
+        if leaf != "qweight":
+            continue
+        parts = present(
+            source,
+            words=key,
+            scales=f"{layer}.scales",
+            zeros=f"{layer}.qzeros",
+            groups=f"{layer}.g_idx",
+        )
+        if "scales" not in parts or "zeros" not in parts:
+            raise UserError(f"{source.name}: the quantized {layer} lacks its scales or zero points")
+        words, rows = header.shape
+        bits = 32 * headers[parts["zeros"]].shape[1] // rows
+        columns = headers[parts["groups"]].shape[0] if "groups" in parts else 32 * words // bits
+        shape = (columns, rows) if conv1d else (rows, columns)
+        decode = partial(_decode, 32 * words // columns, columns, version == "gptq", conv1d)
+        yield Encoded(f"{layer}.weight", shape, "GPTQ", parts, decode)
+
+
+def _uses_conv1d(config: dict[str, Any]) -> bool:
+    """Whether the model's blocks keep their matrices as inputs × outputs, as GPT-2's do."""
+    if config.get("model_type") not in transformers.CONFIG_MAPPING:
+        return False
+    kind = transformers.CONFIG_MAPPING[config["model_type"]]
+    model = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None)
+    return model is not None and hasattr(sys.modules[model.__module__], "Conv1D")
+
+
+def _decode(
+    bits: int,
+    columns: int,
+    less_one: bool,
+    transposed: bool,
+    words: Tensor,
+    scales: Tensor,
+    zeros: Tensor,
+    groups: Tensor | None = None,
+) -> Tensor:
+    if groups is None:
+        groups = torch.arange(columns, device=words.device) // (columns // len(scales))
+    groups = groups.long()
+    zeros = unpack(zeros, bits, scales.shape[1]).T.float() + less_one
+    values = unpack(words.T, bits, columns).float().sub_(zeros[:, groups]).mul_(scales.T[:, groups])
+    return values.T if transposed else values

@@ -1,0 +1,107 @@
+"""A model's folder on this machine, read a tensor at a time."""
+
+import os
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.files import read_json
+from gptq2d_quant.model.sources.base import Header, WeightSource, read_config, register
+from gptq2d_quant.model.sources.weight_files import (
+    pickled_headers,
+    read_layout,
+    read_tensor,
+    unpickle,
+)
+
+_WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")  # in order of preference
+
+
+@register
+class Folder(WeightSource):
+    def __init__(self, name: str, folder: Path) -> None:
+        self.name, self.folder = name, folder
+        self.config = read_config(name, folder)
+        self._stamps: dict[str, tuple[int, ...] | None] = {}
+        self._check("config.json")
+        self._positions: dict[tuple[str, str], int] = {}
+        self._files = self._weight_files()
+        self.headers = {}
+        for headers in self._all_headers():
+            self.headers.update(headers)
+
+    @classmethod
+    def open(cls, model: Any, revision: str | None, tokenizer: Any) -> WeightSource | None:
+        if not isinstance(model, (str, os.PathLike)) or not os.path.isdir(model):
+            return None
+        refuse_tokenizer(tokenizer)
+        return cls(str(model), Path(model))
+
+    def read(self, keys: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        for file, group in groupby(keys, lambda key: self.headers[key].file):
+            self._check(file)
+            if file.endswith(".bin"):
+                state = unpickle(self.folder / file)
+                for key in group:
+                    tensor = state[key].clone()
+                    self._check(file)
+                    yield key, tensor
+                del state
+            else:
+                with (self.folder / file).open("rb") as stream:
+                    for key in group:
+                        tensor = read_tensor(stream, self.headers[key], self._positions[file, key])
+                        self._check(file)
+                        yield key, tensor
+
+    def check_unchanged(self) -> None:
+        for file in list(self._stamps):
+            self._check(file)
+
+    def _check(self, file: str) -> None:
+        try:
+            found = (self.folder / file).stat()
+            stamp = (found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+        except FileNotFoundError:
+            stamp = None
+        if self._stamps.setdefault(file, stamp) != stamp:
+            raise UserError(
+                f"{self.name}: {file} changed during the run; repeat the command to go on with "
+                "the same weights, or add --overwrite for new ones"
+            )
+
+    def _has(self, file: str) -> bool:
+        return (self.folder / file).is_file()
+
+    def _weight_files(self) -> list[str]:
+        for single in _WEIGHT_FILES:
+            if self._has(single):
+                return [single]
+            if self._has(index := f"{single}.index.json"):
+                files = sorted(set(read_json(self.folder / index).get("weight_map", {}).values()))
+                for file in files:
+                    if not self._has(file):
+                        raise UserError(f"{self.name}: the shard {file} is missing")
+                return files
+        raise UserError(f"{self.name} has no weights: no {' or '.join(_WEIGHT_FILES)}")
+
+    def _all_headers(self) -> Iterable[dict[str, Header]]:
+        return map(self._headers_on_disk, self._files)
+
+    def _headers_on_disk(self, file: str) -> dict[str, Header]:
+        self._check(file)
+        if file.endswith(".bin"):
+            with (self.folder / file).open("rb") as stream:
+                return pickled_headers(stream, file)
+        layout = read_layout(self.folder / file, file)
+        self._positions |= {(file, key): position for key, (_, position) in layout.items()}
+        return {key: header for key, (header, _) in layout.items()}
+
+
+def refuse_tokenizer(tokenizer: Any) -> None:
+    if tokenizer is not None:
+        raise UserError("tokenizer goes with a loaded model; a folder or a Hub model has its own")

@@ -1,0 +1,74 @@
+"""Which of a model's other files belong beside its quantized weights. People upload the result."""
+
+import json
+import os
+from collections.abc import Iterable
+from fnmatch import fnmatch
+from pathlib import Path, PurePosixPath
+
+_WEIGHTS = (
+    "*.safetensors", "*.bin", "*.pt", "*.pth", "*.ckpt", "*.h5", "*.msgpack", "*.ot", "*.gguf",
+    "*.onnx", "*.onnx_data", "*.tflite", "*.mlmodel", "*.npz", "*.pkl", "*.index.json", "*.distcp",
+)  # fmt: skip
+_DATA = (
+    "*.jsonl", "*.ndjson", "*.csv", "*.tsv", "*.parquet", "*.arrow", "*.feather", "*.npy", "*.raw",
+    "*.txt", "*.text", "*.gz", "*.zst", "*.xz", "*.bz2", "*.zip", "*.tar", "*.db", "*.sqlite",
+    "*.ipynb", "*.xlsx",
+)  # fmt: skip
+_NOT_DATA = (
+    "merges*.txt", "*vocab*.txt", "dict*.txt", "tokenizer*", "licen[cs]e.txt",
+    "licen[cs]e[-_]*.txt", "*[-_]licen[cs]e.txt", "notice*.txt", "use_policy*", "requirements.txt",
+)  # fmt: skip
+# What training or an earlier quantization left. It holds paths, or describes other weights.
+_LEFTOVERS = (
+    ".*", "__pycache__", "wandb", "runs", "logs", "mlruns", "*.log", "*.out", "*.tfevents.*",
+    "trainer_state.json", "adapter_config.json", "quant*_config.json", "quant_config.json",
+    "hf_quant_config.json", "recipe.yaml", "gptq2d.yaml", "report.json", "report.html",
+)  # fmt: skip
+_PARTS = ("*tokenizer*", "*processor*", "[0-9]*_*")  # folders that a loader opens with the model
+_DATA_FOLDERS = ("data", "dataset*", "calib*", "corpus")
+
+
+def choose_side_files(names: Iterable[str]) -> list[str]:
+    """Of a model's files, given by their relative paths, the ones to keep."""
+    paths = [PurePosixPath(name) for name in names]
+    with_weights = {p.parts[0] for p in paths if len(p.parts) > 1 and _matches(p.name, _WEIGHTS)}
+
+    def keeps(path: PurePosixPath) -> bool:
+        if any(_matches(part, _LEFTOVERS) for part in path.parts):
+            return False
+        if _matches(path.name, _DATA) and not _matches(path.name, _NOT_DATA):
+            return False
+        if len(path.parts) == 1:
+            return not _matches(path.name, _WEIGHTS)
+        top = path.parts[0]  # with weights of its own, it is a part of the model or a copy of it
+        return _matches(top, _PARTS) or not (top in with_weights or _matches(top, _DATA_FOLDERS))
+
+    return sorted(str(path) for path in paths if keeps(path))
+
+
+def side_files_in(folder: Path) -> list[Path]:
+    names = []
+    for root, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if not _matches(name, _LEFTOVERS)]
+        names += [Path(root, name).relative_to(folder).as_posix() for name in files]
+    paths = (folder / name for name in choose_side_files(names))
+    return [path for path in paths if path.is_file() and not _holds_rows(path)]
+
+
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatch(name.lower(), pattern) for pattern in patterns)
+
+
+def _holds_rows(path: Path) -> bool:
+    """Whether a .json file is a list of rows, or rows one a line, rather than settings."""
+    if path.suffix != ".json" or _matches(path.name, ("modules.json", "*vocab*", "*token*")):
+        return False
+    with path.open("rb") as file:
+        start = file.read(1 << 20)
+    try:
+        return not isinstance(json.loads(start), dict)
+    except json.JSONDecodeError as error:
+        return start.lstrip().startswith(b"[") or error.msg == "Extra data"
+    except ValueError:
+        return start.lstrip().startswith(b"[")
