@@ -1,11 +1,21 @@
 """Seeded tiny models of many architectures, and helpers for looking at checkpoints."""
 
 import json
+from contextlib import contextmanager
 
 import torch
 import transformers
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+
+from gptq2d_quant.model.checkpoint import Checkpoint
+from gptq2d_quant.model.layers import find_layers
+from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.model.walk import Walk
+from gptq2d_quant.ranks import Ranks
+from gptq2d_quant.sketches.collect import Collector
+from gptq2d_quant.sketches.recipes import RECIPES
 
 VOCABULARY = 260
 COMMON = {
@@ -115,6 +125,20 @@ def load(folder, kind="llama", dtype=torch.float32):
     assert not info["mismatched_keys"]
     logits(model)
     return model
+
+
+def streamed(folder):
+    return StreamedModel(Checkpoint(str(folder)), torch.device("cpu"))
+
+
+@contextmanager
+def collecting(model, ids, folder, recipe="tempered", batch=8, slots=99, room=1 << 30, **walk):
+    """A collector of sketches over the rows of `ids`."""
+    with model.trunk():
+        segments = Segments(model, find_layers(model)[0], ids[0])
+        walk = Walk(segments, dict(enumerate(ids)), folder, batch, slots, **{"labels": 2} | walk)
+        sizes = len(ids), ids.numel()
+        yield Collector(walk, RECIPES[recipe], None, torch.float32, room, Ranks(), *sizes)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""One view of the matrices inside blocks: Linear, Conv1D and slices of fused experts."""
+"""One view of a model's matrices: Linear, Conv1D, slices of fused experts, and its two ends."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -22,10 +22,12 @@ class Layer:
     name: str
     stored: str  # its name in a checkpoint, less ".weight"
     parameter: str  # the model's tensor that holds it
-    block: int
+    block: int | None  # None for the embedding and the head
     shape: tuple[int, int]  # outputs, inputs
     transposed: bool = False  # Conv1D keeps inputs × outputs
     fused: tuple[int, int] | None = None  # in a 3-D parameter: the expert, and its first row
+    embeds: bool = False  # the embedding, whose shape is tokens × width, as the head's is
+    tied: bool = False  # an embedding that is the head as well
 
     @property
     def is_expert(self) -> bool:
@@ -39,6 +41,8 @@ class Layer:
     @property
     def role(self) -> str:
         """Its family's name inside the block."""
+        if self.block is None:
+            return "embedding" if self.embeds else "head"
         return self.family.partition(f".{self.block}.")[2]
 
     @property
@@ -57,9 +61,11 @@ class Layer:
 
 
 def by_block(model: StreamedModel, layers: list[Layer]) -> list[list[Layer]]:
+    """Layers outside the blocks are left out."""
     blocks: list[list[Layer]] = [[] for _ in model.blocks]
     for layer in layers:
-        blocks[layer.block].append(layer)
+        if layer.block is not None:
+            blocks[layer.block].append(layer)
     return blocks
 
 
@@ -97,6 +103,32 @@ def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
         else:
             dense[parameter] = "not a linear layer"
     return layers, dense
+
+
+def find_ends(model: StreamedModel) -> list[Layer]:
+    """The embedding and the head, or one layer if they are tied.
+
+    An end that is not a plain matrix, plainly stored, is left out.
+    """
+    embedding, head = model.module.get_input_embeddings(), model.module.get_output_embeddings()
+    paths = {child: path for path, child in model.module.named_modules()}
+    names = {
+        end: f"{paths[end]}.weight"
+        for end, kind in ((embedding, nn.Embedding), (head, nn.Linear))
+        if isinstance(end, kind)
+    }
+    tied = len(names) == 2 and model.empty[names[embedding]] is model.empty[names[head]]
+    layers = []
+    for end in [embedding] if tied else names:
+        twins = names.values() if tied else [names[end]]
+        if source := next(filter(model.stores_plainly, twins), None):
+            stored = model.sources[source][0][0].removesuffix(".weight")
+            m, n = model.empty[source].shape
+            embeds = end is embedding
+            layers.append(
+                Layer(paths[end], stored, names[end], None, (m, n), embeds=embeds, tied=tied)
+            )
+    return layers
 
 
 def _split_experts(model: StreamedModel, parameter: str, block: int) -> list[Layer]:

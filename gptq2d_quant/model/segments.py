@@ -56,7 +56,7 @@ class Segments:
     """
 
     def __init__(self, model: StreamedModel, layers: list[Layer], window: Tensor) -> None:
-        self.model = model
+        self.model, self.layers = model, layers
         self.count = len(model.blocks)
         # For each layer that ran, in running order: the first layer that read the same tensor.
         self.same_input: dict[str, str] = {}

@@ -108,14 +108,15 @@ class Walk:
     def prepare_backward(self, block: int) -> None:
         """Make the block's input and the gradient at its output exist, and free later states."""
         last = self.segments.count
+        roomy = self.slots >= last + LEAST_SLOTS  # then the last states stay, for the head's sketch
         start = min((b for b in self.states.saved(GRADIENT) if b > block), default=None)
         if start is None:
             self.reach(last, keep_passed=True)
             self.retrying(lambda: self.states.write(GRADIENT, last, self._head_gradients()))
             start = last
         for later in range(start - 1, block - 1, -1):
-            for kind, limit in ((HIDDEN, later), (GRADIENT, later + 1)):
-                self.states.drop(kind, [b for b in self.states.saved(kind) if b > limit])
+            self.states.drop(HIDDEN, range(later + 1, last + (not roomy)))
+            self.states.drop(GRADIENT, range(later + 2, last + 1))
             self.reach(later, keep_passed=True)
             if later > block:
                 with self.model.block(later):

@@ -25,6 +25,13 @@ from gptq2d_quant.tensors import all_finite
 VERSION = 1
 MANIFEST = "manifest.json"
 _SIDES = {"input": "hin", "output": "hout"}
+_SKETCH_FILE = re.compile(
+    r"\d+_[a-z]+(_hin\.pt|_hout\.pt|\.json)|(.*\.\d+\..*|embedding|head)\.(json|safetensors)"
+)
+
+
+def is_sketch_file(name: str) -> bool:
+    return _SKETCH_FILE.fullmatch(name) is not None
 
 
 def pack_triangle(matrix: Tensor) -> Tensor:
@@ -76,7 +83,7 @@ class SketchStore:
     def write(self, layer: Layer, sketch: Sketch) -> None:
         factors = {side: f for side in _SIDES if (f := getattr(sketch, side))}
         triangles = {side: pack_triangle(factor.matrix) for side, factor in factors.items()}
-        if self.yaqa:
+        if self._in_yaqas(layer):
             triangles.setdefault("output", pack_triangle(torch.eye(layer.shape[0])))
             for side, suffix in _SIDES.items():
                 with atomic(self._path(layer, f"_{suffix}.pt")) as path, open(path, "wb") as file:
@@ -97,7 +104,7 @@ class SketchStore:
             bulk = matrix.new_tensor(extra["bulk"]) if extra.get("bulk") else None
             factors[side] = Factor(matrix, extra.get("noise"), bulk)
         return Sketch(
-            factors["input"], factors.get("output"), known.get("tokens"), known.get("trace")
+            factors.get("input"), factors.get("output"), known.get("tokens"), known.get("trace")
         )
 
     def check(self, layers: list[Layer], blocks: int, weights: str) -> str:
@@ -110,8 +117,8 @@ class SketchStore:
         for path in self.folder.glob("*_hin.pt"):
             if (found := re.match(r"\d+", path.name)) and int(found[0]) >= blocks:
                 raise UserError(f"{path} is another model's: this one has only {blocks} blocks")
-        endings = ["_hin.pt", "_hout.pt"] if self.yaqa else [".safetensors", ".json"]
-        paths = [self._path(layer, ending) for layer in layers for ending in endings]
+        endings = {True: ["_hin.pt", "_hout.pt"], False: [".safetensors", ".json"]}
+        paths = [self._path(k, ending) for k in layers for ending in endings[self._in_yaqas(k)]]
         if missing := [path.name for path in paths if not path.is_file()]:
             raise UserError(f"{self.folder} lacks {some(missing)}")
         digest = xxhash.xxh3_128()
@@ -121,20 +128,26 @@ class SketchStore:
                 digest.update(packed.numpy().data)
         return digest.hexdigest()
 
+    def _in_yaqas(self, layer: Layer) -> bool:
+        """YAQA has no files for the ends, so they are in our layout in any folder."""
+        return self.yaqa and layer.block is not None
+
     def _path(self, layer: Layer, ending: str) -> Path:
+        if layer.block is None:
+            return self.folder / (layer.role + ending)
         return self.folder / ((yaqa_stem(layer) if self.yaqa else layer.name) + ending)
 
     def _statistics(self, layer: Layer) -> dict[str, Any]:
         return read_json(self._path(layer, ".json")) if self.has(layer) else {}
 
     def _triangles(self, layer: Layer) -> list[tuple[str, int, Tensor]]:
-        triangles = []
+        triangles, yaqa = [], self._in_yaqas(layer)
         for side, size in (("input", layer.shape[1]), ("output", layer.shape[0])):
-            path = self._path(layer, f"_{_SIDES[side]}.pt" if self.yaqa else ".safetensors")
+            path = self._path(layer, f"_{_SIDES[side]}.pt" if yaqa else ".safetensors")
             try:
                 packed = (
                     torch.load(path, "cpu", weights_only=True)
-                    if self.yaqa
+                    if yaqa
                     else load_file(path).get(side)
                 )
             except (
@@ -145,7 +158,7 @@ class SketchStore:
                 OSError,
             ) as error:
                 raise UserError(f"{path} is damaged, or holds more than a tensor") from error
-            if packed is None and side == "output":
+            if packed is None and (side == "output" or layer.embeds):
                 continue
             if not isinstance(packed, Tensor) or not packed.is_floating_point():
                 raise UserError(f"{path} does not hold the {side} factor as one tensor of floats")
