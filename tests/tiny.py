@@ -2,6 +2,7 @@
 
 import json
 from contextlib import contextmanager
+from copy import deepcopy
 
 import torch
 import transformers
@@ -84,15 +85,53 @@ ARCHITECTURES = {
     },
 }
 
+SHARING = LLAMA | {
+    "num_hidden_layers": 5,
+    "num_kv_shared_layers": 2,
+    "layer_types": ["sliding_attention", "full_attention"] * 2 + ["full_attention"],
+    "sliding_window": 5,
+    "vocab_size_per_layer_input": VOCABULARY,
+    "hidden_size_per_layer_input": 32,
+}
+STACKED = LLAMA | {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32}
+# Experts that are stored as one tensor, and blocks that share state.
+UNUSUAL = {
+    "gpt_oss": STACKED | SLIDING,
+    "granitemoe": STACKED,
+    "llama4_text": STACKED | {"intermediate_size_mlp": 64},
+    "jetmoe": COMMON
+    | {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32}
+    | {"num_key_value_heads": 2, "kv_channels": 16},
+    "qwen3_vl_moe": {
+        "text_config": LLAMA
+        | ROUTED
+        | {"num_experts": 4, "moe_intermediate_size": 96}
+        | {
+            "rope_parameters": {
+                "rope_type": "default",
+                "rope_theta": 1e4,
+                "mrope_section": [4, 2, 2],
+            }
+        },
+        "vision_config": {"depth": 1, "hidden_size": 32, "intermediate_size": 32, "num_heads": 2}
+        | {"out_hidden_size": 64, "deepstack_visual_indexes": []},
+    },
+    "gemma3n_text": SHARING | {"laurel_rank": 32, "activation_sparsity_pattern": [0.0] * 5},
+    "gemma4_text": SHARING
+    | {"global_head_dim": 32, "enable_moe_block": True, "num_experts": 4}
+    | {"top_k_experts": 2, "moe_intermediate_size": 32},
+}
+
 
 def auto_class(kind):
-    vision = kind == "llava"
+    vision = kind in ("llava", "qwen3_vl_moe")
     return transformers.AutoModelForImageTextToText if vision else transformers.AutoModelForCausalLM
 
 
 def save_model(folder, kind="llama", dtype=torch.float32, shard="1GB", bos=False, **changes):
     torch.manual_seed(0)
-    config = transformers.AutoConfig.for_model(kind, **ARCHITECTURES.get(kind, LLAMA) | changes)
+    settings = deepcopy((ARCHITECTURES | UNUSUAL).get(kind, LLAMA) | changes)
+    config = transformers.AutoConfig.for_model(kind, **settings)
     auto_class(kind).from_config(config).to(dtype).save_pretrained(folder, max_shard_size=shard)
     byte_tokenizer(bos).save_pretrained(folder)
     return folder
@@ -134,11 +173,21 @@ def streamed(folder):
 @contextmanager
 def collecting(model, ids, folder, recipe="tempered", batch=8, slots=99, room=1 << 30, **walk):
     """A collector of sketches over the rows of `ids`."""
+    passes = 3 if recipe == "yaqa-a" else None
     with model.trunk():
         segments = Segments(model, find_layers(model)[0], ids[0])
         walk = Walk(segments, dict(enumerate(ids)), folder, batch, slots, **{"labels": 2} | walk)
         sizes = len(ids), ids.numel()
-        yield Collector(walk, RECIPES[recipe], None, torch.float32, room, Ranks(), *sizes)
+        yield Collector(walk, RECIPES[recipe], passes, torch.float32, room, Ranks(), *sizes)
+
+
+def sketch_blocks(collector, blocks=None):
+    """Every layer's sketch, block by block, as a run gets them."""
+    model, layers = collector.walk.model, collector.walk.segments.layers
+    for block in collector.order(range(len(model.blocks)) if blocks is None else blocks):
+        collector.prepare(block)
+        with model.block(block):
+            yield from collector.sketches(block, {k: 0 for k in layers if k.block == block})
 
 
 @torch.no_grad()

@@ -1,12 +1,14 @@
 """Windows that the model writes itself, by seeded sampling at temperature 1."""
 
 import inspect
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers.cache_utils import DynamicLayer
 
 from gptq2d_quant.calibration.windows import Tokens
@@ -19,6 +21,9 @@ from gptq2d_quant.model.streamed import StreamedModel
 CALIBRATION, HELD_OUT, EVALUATION = 1, 2, 3  # independent random streams
 _CACHE_NAMES = ("cache", "past_key_values", "cache_params")
 _MOST_WINDOWS = 128  # in one batch
+_CHECK_EVERY = 32  # steps between looks at the device's results
+# Not cuDNN's, which builds a graph for each length of the cache.
+_ATTENTION = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 class _Preallocated(DynamicLayer):
@@ -66,15 +71,18 @@ def write_windows(
 ) -> list[Tensor]:
     """Finished batches are kept in `folder`, and not sampled again."""
     windows: list[Tensor] = []
-    while len(windows) < count:
-        path = folder / f"written-{seed[1]}-{len(windows)}.safetensors"
-        if not path.exists():
-            stop = min(count, len(windows) + max(1, windows_at_once(model, length, budget)))
-            generators = (seeded(*seed, number) for number in range(len(windows), stop))
-            uniforms = torch.stack([torch.rand(length, generator=g) for g in generators])
-            with model.whole():
-                write_tensors(path, {"ids": _sample(model, tokens, uniforms).int()})
-        windows += load_file(path)["ids"].clone()
+    with ExitStack() as loaded:
+        while len(windows) < count:
+            path = folder / f"written-{seed[1]}-{len(windows)}.safetensors"
+            if not path.exists():
+                stop = min(count, len(windows) + max(1, windows_at_once(model, length, budget)))
+                generators = (seeded(*seed, number) for number in range(len(windows), stop))
+                uniforms = torch.stack([torch.rand(length, generator=g) for g in generators])
+                loaded.enter_context(model.whole())  # only the first time loads anything
+                with sdpa_kernel(_ATTENTION):
+                    ids = _sample(model, tokens, uniforms.to(model.device))
+                write_tensors(path, {"ids": ids.int()})
+            windows += load_file(path)["ids"].clone()
     return windows
 
 
@@ -96,6 +104,7 @@ def _sample(model: StreamedModel, tokens: Tokens, uniforms: Tensor) -> Tensor:
     accepted = inspect.signature(model.module.forward).parameters
     argument = next((name for name in _CACHE_NAMES if name in accepted), None)
     state: dict[str, Any] = {}
+    broken = ids.new_zeros(count, dtype=torch.bool)
     for step in progress(range(steps), f"Writing {count} windows", "token"):
         fed = ids[:, step if state else 0 : step + 1]
         output = model.module(input_ids=fed, use_cache=True, **state)
@@ -107,7 +116,8 @@ def _sample(model: StreamedModel, tokens: Tokens, uniforms: Tensor) -> Tensor:
                 if type(layer) is DynamicLayer and layer.is_initialized:
                     layers[index] = _Preallocated(layer, steps)
         probabilities = output.logits[:, -1, : model.vocabulary].softmax(-1, dtype=torch.float32)
-        if probabilities[:, 0].isnan().any():
+        broken |= probabilities[:, 0].isnan()
+        if (step % _CHECK_EVERY == 0 or step == steps - 1) and broken.any():
             raise overflow_error(model, "the model's output")
         ids[:, step + 1] = draw(probabilities, uniforms[:, step, None])[:, 0]
     return ids[:, steps + 1 - length : steps + 1].cpu()

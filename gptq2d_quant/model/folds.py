@@ -185,12 +185,14 @@ class _Trial:
         """A norm's gains are replaced by the factors, since adding an offset is not exact."""
         model, get = self.model, self.model.module.get_parameter
         by_row = folds[0].by_row(factors, model)
-        kept = []
-        for fold in folds:
+        kept, first = [], folds[0].maker
+        whole = isinstance(first, Layer) and first.fused and len(folds) == len(get(first.parameter))
+        for fold in folds[:1] if whole else folds:
             if isinstance(fold.maker, str):
                 changes = [(get(fold.maker).data, by_row - fold.offset)]
             else:
-                weight = fold.maker.weight(model)
+                view = fold.maker.family_view if whole else fold.maker.view
+                weight = view(get(fold.maker.parameter).data)
                 changes = [(weight, weight * by_row[:, None])]
             if bias := fold.bias(model):
                 changes.append((get(bias).data, get(bias) * by_row))

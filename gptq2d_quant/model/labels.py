@@ -30,23 +30,21 @@ def label_uniforms(seed: int, window: int, tokens: int, labels: int) -> Tensor:
 
 
 def label_gradient(segments: Segments, ids: Tensor, hidden: Tensor, uniforms: Tensor) -> Tensor:
-    """The gradient of the cross-entropy for a run of tokens, with the Fisher as its covariance.
+    """The gradient of the cross-entropy for windows × tokens, with the Fisher as its covariance.
 
     Several labels share one backward pass: their sum, over the root of their number, keeps that
     covariance and has thinner tails. They alternate in sign, which keeps it too. With an even
     number the prediction then cancels, and a plain head needs only the labels' own rows.
     """
-    leaf, head = (
-        hidden[None].clone().requires_grad_(),
-        segments.model.module.get_output_embeddings(),
-    )
+    leaf, head = hidden.clone().requires_grad_(), segments.model.module.get_output_embeddings()
     calls: list[tuple[Tensor, Tensor]] = []
     with torch.enable_grad(), ExitStack() as stack:
         if type(head) is nn.Linear:
             stack.enter_context(head.register_forward_hook(lambda _, x, y: calls.append((x[0], y))))
-        logits = segments.logits(ids[None], leaf)
-    error = logits[0].detach().softmax(-1, dtype=torch.promote_types(logits.dtype, torch.float32))
-    labels, count = draw(error, uniforms), uniforms.shape[1]
+        logits = segments.logits(ids, leaf)
+    dtype = torch.promote_types(logits.dtype, torch.float32)
+    error, count = logits.detach().flatten(0, 1).softmax(-1, dtype=dtype), uniforms.shape[2]
+    labels = draw(error, uniforms.flatten(0, 1))
     signs = error.new_tensor([-1, 1]).repeat(len(labels), count)[:, :count].contiguous()
     if not count % 2 and calls and calls[0][1] is logits and not logits._version:
         output = calls[0][0]

@@ -17,6 +17,8 @@ from torch import Tensor, nn
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.errors import UserError, first_line
+from gptq2d_quant.model.boundaries import Arguments, Packing, Traffic
+from gptq2d_quant.model.experts import Route, group_experts
 from gptq2d_quant.model.layers import Layer, by_block, observing
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.tensors import dtype_name
@@ -29,8 +31,8 @@ class _BlockFinished(Exception):
         self.output = output
 
 
-def _hidden(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-    return args[0] if args else kwargs["hidden_states"]
+def _by_place(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
+    return {**dict(enumerate(args)), **kwargs}  # type: ignore[dict-item]
 
 
 def _first(output: Any) -> Tensor:
@@ -60,10 +62,15 @@ class Segments:
         self.count = len(model.blocks)
         # For each layer that ran, in running order: the first layer that read the same tensor.
         self.same_input: dict[str, str] = {}
-        self._extra_outputs: list[int | None] = []
+        # Whether some experts are run in a way that hides which token a row belongs to.
+        self.routes_blindly = False
+        self._packing: Packing | None = None
         ids = window[None, :_CHECK_TOKENS].to(model.device)
         with torch.no_grad():
-            self._check(ids, self._own_forward(ids, layers))
+            logits, traffic = self._own_forward(ids, layers)
+            self._outputs = traffic.outputs
+            self.example = self._lay_out(ids, traffic)  # one token's state
+            self._check(ids, logits)
 
     def run(self, index: int, ids: Tensor, hidden: Tensor | None) -> Tensor:
         """Boundary `index + 1` from boundary `index`. The block must be loaded."""
@@ -92,48 +99,84 @@ class Segments:
         return ids.to(self.model.device), hidden.to(self.example)
 
     def _forward(self, target: int, ids: Tensor, hidden: Tensor | None) -> Tensor:
+        packing = self._packing
+
         def forward(index: int, own: Any, *args: Any, **kwargs: Any) -> Any:
-            passed = _hidden(args, kwargs)
+            passed = args[0] if args else kwargs["hidden_states"]
             if index == target:
                 if torch.is_grad_enabled() and not passed.requires_grad:
                     passed.requires_grad_()  # the first block, whose input is the embedding
-                raise _BlockFinished(_first(own(*args, **kwargs)))
+                output = own(*args, **kwargs)
+                raise _BlockFinished(
+                    packing.pack(index, _by_place(args, kwargs), output)
+                    if packing
+                    else _first(output)
+                )
+            items = {0: passed}
             if index == target - 1:
                 assert hidden is not None
-                passed = hidden.clone()  # some models go on to change it in place
-            extra = self._extra_outputs[index]
-            return passed if extra is None else (passed, *[None] * extra)
+                items = (
+                    packing.unpack(index, _by_place(args, kwargs), hidden)
+                    if packing
+                    else {0: hidden.clone()}  # some models go on to change it in place
+                )
+            length = self._outputs[index]
+            return items[0] if length is None else tuple(map(items.get, range(length)))
 
         with replacing_forwards(self.model.blocks, forward):
             return self.model.module(input_ids=ids, use_cache=False).logits
 
-    def _own_forward(self, ids: Tensor, layers: list[Layer]) -> Tensor:
+    def _own_forward(self, ids: Tensor, layers: list[Layer]) -> tuple[Tensor, Traffic]:
         """The uncut model's logits, with blocks loaded as they are reached."""
         model, order, blocks = self.model, [], by_block(self.model, layers)
-        inputs: dict[int, tuple[Tensor, str]] = {}
+        inputs: dict[int, tuple[Tensor, Layer]] = {}
+        traffic = Traffic()
 
         def observe(layer: Layer, x: Tensor, y: Tensor, columns: slice) -> None:
             self._check_range(f"the input of {layer.name}", x)
             self._check_range(f"the output of {layer.name}", y[..., columns])
-            self.same_input[layer.name] = inputs.setdefault(id(x), (x, layer.name))[1]
+            self.same_input[layer.name] = inputs.setdefault(id(x), (x, layer))[1].name
+
+        def routed(layer: Layer, x: Tensor, y: Tensor, columns: slice, route: Route) -> None:
+            observe(layer, x, y, columns)
+            self.routes_blindly |= route.blind
+            first = inputs[id(x)][1]
+            for expert in route.experts:
+                self.same_input[layer.name_for(expert)] = first.name_for(expert)
 
         def forward(index: int, own: Any, *args: Any, **kwargs: Any) -> Any:
-            with model.block(index), observing(model, blocks[index], observe):
-                output = own(*args, **kwargs)
+            traffic.enter(_by_place(args, kwargs))
+            with model.block(index):
+                group_experts(model.blocks[index])
+                with observing(model, blocks[index], observe, routed):
+                    output = own(*args, **kwargs)
+            traffic.leave(_by_place(args, kwargs), output)
             inputs.clear()
             order.append(index)
             self._check_range(f"the output of {model.prefix}.{index}", _first(output))
-            self._extra_outputs.append(None if isinstance(output, Tensor) else len(output) - 1)
-            if _first(output).shape[:2] != ids.shape:
-                raise self._refusal("its hidden states are not [batch, tokens, ...]")
-            self.example = _first(output)[0, 0]  # one token's state
             return output
 
         with replacing_forwards(model.blocks, forward):
             logits = model.module(input_ids=ids, use_cache=False).logits
         if order != list(range(self.count)):
             raise self._refusal("it does not run each block once, in order")
-        return logits
+        return logits, traffic
+
+    def _lay_out(self, ids: Tensor, traffic: Traffic) -> Tensor:
+        """Decide how a boundary becomes one tensor, and return one token's share of it."""
+        crossing = [list(left.values()) for left in traffic.crossing()]
+        first = crossing[0][0]
+        if first.shape[:2] == ids.shape and all(
+            [tensor.shape for tensor in left] == [first.shape] for left in crossing
+        ):
+            return crossing[-1][0][0, 0]
+        other = ids[:, :1].repeat(2, ids.shape[1] + 2)
+        passes = [traffic, self._own_forward(other, [])[1]]
+        self._packing = Packing(passes, [ids.shape, other.shape])
+        for parts in self._packing.parts:
+            if not any(place.argument is None and not place.item for place in parts):
+                raise self._refusal("its hidden states do not have one entry for each token")
+        return first.new_zeros(self._packing.width, dtype=self._packing.dtype)
 
     def _check(self, ids: Tensor, expected: Tensor) -> None:
         hidden: Any = None
@@ -143,7 +186,9 @@ class Segments:
                     hidden = self.run(index, ids, hidden)
             halves = zip(ids.chunk(2, 1), hidden.chunk(2, 1), strict=True)
             logits = torch.cat([self.logits(*half) for half in halves], 1)
-        except (TypeError, KeyError, IndexError, AttributeError, AssertionError) as error:
+        except (UserError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # the model's own code, missing something from another block
             raise self._refusal(f"its blocks share state ({first_line(error)})") from error
         tolerance = 1e-4 if self.model.dtype.itemsize > 2 else 1e-2
         if not (logits - expected).float().norm() <= tolerance * expected.float().norm():

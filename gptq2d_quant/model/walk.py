@@ -1,15 +1,15 @@
 """The layer walk: hidden states forward and gradients backward, one block on the device.
 
 States are made on demand from the nearest saved boundary. That one rule gives the first pass, the
-recomputation under a short disk budget, and resuming.
+recomputation under short budgets, and resuming.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby, repeat
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,11 +18,10 @@ from gptq2d_quant.console import log, progress
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.model.labels import label_gradient, label_uniforms
 from gptq2d_quant.model.segments import Segments, overflow_error
-from gptq2d_quant.model.states import States
+from gptq2d_quant.model.states import GRADIENT, HIDDEN, States
 from gptq2d_quant.tensors import all_finite
 
 Result = TypeVar("Result")
-HIDDEN, GRADIENT = "hidden", "gradient"
 LEAST_SLOTS = 4  # two gradients, and a block's input and output
 
 
@@ -32,7 +31,7 @@ class Batch:
 
     ids: Tensor  # [windows, tokens]
     numbers: list[int]  # each window's place in the whole calibration set
-    first_token: int  # its place in the state files
+    places: range  # and in this walk's states
 
 
 class Walk:
@@ -45,26 +44,35 @@ class Walk:
         slots: int = LEAST_SLOTS,
         seed: int = 0,
         labels: int = 1,
+        memory: int = 0,
+        device_memory: int = 0,
     ) -> None:
-        """`windows` are by number. At most `slots` state files exist at a time."""
+        """`windows` are by number.
+
+        States take up to `device_memory` bytes on the device, then `memory` bytes of RAM, and then
+        up to `slots` files. Where they are changes no result.
+        """
         self.segments, self.model, self.windows = segments, segments.model, windows
-        self.states = States(folder, segments.example)
-        self.batch_size, self.slots, self.seed, self.labels = batch_size, slots, seed, labels
+        lengths = list(map(len, windows.values()))
+        self.states = States(folder, segments.example, lengths, slots, memory, device_memory)
+        self.batch_size = 1 if segments.routes_blindly else batch_size
+        self.seed, self.labels = seed, labels
+        self._batches: dict[int, list[Batch]] = {}
 
     def batches(self) -> Iterator[Batch]:
-        pending, position = deque(self.windows), 0
-        while pending:
-            numbers = [pending.popleft()]
-            length = len(self.windows[numbers[0]])
-            while (
-                pending
-                and len(numbers) < self.batch_size
-                and len(self.windows[pending[0]]) == length
-            ):
-                numbers.append(pending.popleft())
-            ids = torch.stack([self.windows[number] for number in numbers])
-            yield Batch(ids.to(self.model.device, torch.int64), numbers, position)
-            position += ids.numel()
+        if self.batch_size not in self._batches:  # their tokens go to the device once
+            self._batches = {self.batch_size: list(self._cut())}
+        return iter(self._batches[self.batch_size])
+
+    def _cut(self) -> Iterator[Batch]:
+        start = 0
+        for _, group in groupby(self.windows, lambda number: len(self.windows[number])):
+            alike = list(group)
+            for first in range(0, len(alike), self.batch_size):
+                numbers = alike[first : first + self.batch_size]
+                ids = torch.stack([self.windows[number] for number in numbers])
+                places = range(start, start := start + len(numbers))
+                yield Batch(ids.to(self.model.device, torch.int64), numbers, places)
 
     def retrying(self, step: Callable[[], Result]) -> Result:
         """Run `step`, and again with half the batch whenever the device runs out of memory."""
@@ -82,7 +90,7 @@ class Walk:
             torch.cuda.empty_cache()
 
     def hidden(self, boundary: int, batch: Batch) -> Tensor:
-        return self.states.read(HIDDEN, boundary, batch.first_token, batch.ids.shape)
+        return self.states.read(HIDDEN, boundary, batch.places)
 
     def block_input(self, block: int, batch: Batch) -> Tensor | None:
         return self.hidden(block, batch) if block else None
@@ -92,7 +100,7 @@ class Walk:
         saved = self.states.saved(HIDDEN)
         start = max(b for b in {0, *saved} if b <= boundary)
         passed = list(range(start + 1, boundary))
-        spare = max(0, self.slots - LEAST_SLOTS - len(saved)) if keep_passed else 0
+        spare = max(0, self.states.capacity - LEAST_SLOTS - len(saved)) if keep_passed else 0
         # If not all fit, half the room is left for recomputing between those that are kept.
         count = len(passed) if spare >= len(passed) else (spare + 1) // 2
         kept = {passed[k * len(passed) // (count + 1)] for k in range(1, count + 1)}
@@ -102,21 +110,24 @@ class Walk:
         ):
             with self.model.block(block):
                 self.retrying(partial(self.forward, block))
-            if block not in kept and (block > start or not keep_passed):
+            if not keep_passed:
+                self.forget_before(block + 1)
+            elif block not in kept and block > start:
                 self.states.drop(HIDDEN, [block])
 
     def prepare_backward(self, block: int) -> None:
         """Make the block's input and the gradient at its output exist, and free later states."""
-        last = self.segments.count
-        roomy = self.slots >= last + LEAST_SLOTS  # then the last states stay, for the head's sketch
-        start = min((b for b in self.states.saved(GRADIENT) if b > block), default=None)
+        last, states = self.segments.count, self.states
+        roomy = states.capacity >= last + LEAST_SLOTS  # then the last states stay, for the head
+        start = min((b for b in states.saved(GRADIENT) if b > block), default=None)
         if start is None:
             self.reach(last, keep_passed=True)
-            self.retrying(lambda: self.states.write(GRADIENT, last, self._head_gradients()))
+            self.retrying(lambda: states.write(GRADIENT, last, self._head_gradients()))
             start = last
         for later in range(start - 1, block - 1, -1):
-            self.states.drop(HIDDEN, range(later + 1, last + (not roomy)))
-            self.states.drop(GRADIENT, range(later + 2, last + 1))
+            states.drop(HIDDEN, range(later + 1, last + (not roomy)))
+            nearest = min((b for b in states.filed(GRADIENT) if b > later), default=None)
+            states.drop(GRADIENT, range(later + 2, last + 1), but_file=nearest)
             self.reach(later, keep_passed=True)
             if later > block:
                 with self.model.block(later):
@@ -126,40 +137,61 @@ class Walk:
         """Run a loaded block on every batch, and save its output."""
 
         @torch.no_grad()
-        def outputs() -> Iterator[Tensor]:
-            for batch in self.batches():
+        def outputs() -> Iterator[tuple[range, Tensor]]:
+            extremes: list[Tensor] = []  # looked at once, so that the device never waits
+            for batch, hidden in self.with_states(block):
                 before(batch)
-                output = self.segments.run(block, batch.ids, self.block_input(block, batch))
-                if not all_finite(output):
-                    raise overflow_error(self.model, f"the output of {self.model.prefix}.{block}")
-                yield output
+                output = self.segments.run(block, batch.ids, hidden)
+                extremes += output.aminmax()
+                yield batch.places, output
+            if extremes and not all_finite(torch.stack(extremes)):
+                raise overflow_error(self.model, f"the output of {self.model.prefix}.{block}")
 
         self.states.write(HIDDEN, block + 1, outputs())
 
     def forget_before(self, boundary: int) -> None:
-        self.states.drop(HIDDEN, [b for b in self.states.saved(HIDDEN) if b < boundary])
+        """Drop earlier states, but for the file that a killed run would go on from."""
+        behind = [b for b in self.states.filed(HIDDEN) if b <= boundary <= self.segments.count]
+        self.states.drop(HIDDEN, range(boundary), but_file=max(behind, default=None))
 
     def backward(self, block: int, before: Callable[[Batch], None] = lambda _: None) -> None:
         """Push the gradient through a loaded block, and save it at the block's input."""
 
-        def gradients() -> Iterator[Tensor]:
-            for batch in self.batches():
+        def gradients() -> Iterator[tuple[range, Tensor]]:
+            aboves = self._stream(GRADIENT, block + 1)
+            for (batch, hidden), above in zip(self.with_states(block), aboves, strict=True):
                 before(batch)
-                hidden = self.block_input(block, batch)
-                above = self.states.read(GRADIENT, block + 1, batch.first_token, batch.ids.shape)
                 with torch.enable_grad():
                     if hidden is not None:
                         hidden.requires_grad_()
                     self.segments.run(block, batch.ids, hidden).backward(above)
-                if hidden is not None and hidden.grad is not None:
-                    yield hidden.grad
+                if hidden is not None:
+                    yield batch.places, hidden.grad
 
-        self.states.write(GRADIENT, block, gradients())
+        if block:
+            self.states.write(GRADIENT, block, gradients())
+        else:  # tokens have no gradient to save
+            list(gradients())
 
-    def _head_gradients(self) -> Iterator[Tensor]:
-        for batch in progress(list(self.batches()), "Sampling labels", "batch"):
-            states = self.hidden(self.segments.count, batch)
-            for ids, number, hidden in zip(batch.ids, batch.numbers, states, strict=True):
-                uniforms = label_uniforms(self.seed, number, len(ids), self.labels)
-                for part in self.segments.slices(len(ids)):
-                    yield label_gradient(self.segments, ids[part], hidden[part], uniforms[part])
+    def with_states(self, boundary: int) -> Iterator[tuple[Batch, Any]]:
+        """Every batch with its hidden states, which are None at the first boundary."""
+        states = self._stream(HIDDEN, boundary) if boundary else repeat(None)
+        return zip(self.batches(), states, strict=False)
+
+    def _stream(self, kind: str, boundary: int) -> Iterator[Tensor]:
+        return self.states.stream(kind, boundary, [batch.places for batch in self.batches()])
+
+    def _head_gradients(self) -> Iterator[tuple[range, Tensor]]:
+        segments, batches = self.segments, list(self.batches())
+        states = self._stream(HIDDEN, segments.count)
+        for batch, hidden in zip(
+            progress(batches, "Sampling labels", "batch"), states, strict=True
+        ):
+            ids, (windows, length) = batch.ids, batch.ids.shape
+            draws = [label_uniforms(self.seed, n, length, self.labels) for n in batch.numbers]
+            uniforms = torch.stack(draws).to(ids.device)
+            parts = [
+                label_gradient(segments, ids[:, part], hidden[:, part], uniforms[:, part])
+                for part in segments.slices(length, windows)
+            ]
+            yield batch.places, torch.cat(parts, 1)

@@ -114,9 +114,7 @@ def store_sketches(job: Job, layers: list[Layer], store: SketchStore) -> None:
 
     todo = job.ranks.from_leader(missing)
     for _, sketches in _sketched_blocks(job, layers, todo, None, "Sketching", shared=False):
-        for layer, sketch in sketches:
-            store.write(layer, sketch)
-            del sketch
+        store.write_all(sketches)
 
 
 def _round_layer(job: Job, ready: Ready, scheme: Scheme) -> tuple[Quantized, dict[str, Any]]:

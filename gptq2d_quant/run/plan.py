@@ -86,6 +86,9 @@ class Plan:
 
 def make_plan(model: StreamedModel, settings: QuantizeSettings) -> Plan:
     layers, dense = find_layers(model)
+    reason = "transformers has no per-expert layout to load these experts from"
+    dense |= {layer.parameter: reason for layer in layers if layer.stacked}
+    layers = [layer for layer in layers if not layer.stacked]
     schemes = assign_schemes(layers, list(dense), settings)
     ignored = [layer for layer in layers if layer not in schemes]
     notes, warnings = [], fusion_warnings(layers, schemes)

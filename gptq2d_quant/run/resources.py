@@ -112,9 +112,7 @@ def plan_resources(
     if walks and recipe and not recipe.later and (settings.power_iters or 1) > 1:
         raise UserError(f"power_iters is for yaqa-a and yaqa-b; {settings.sketch} has one pass")
     budget = memory_budget(model.device, settings)
-    # Routed tokens lose track of their window, so experts see one window at a time.
-    experts = any(layer.is_expert for layer in layers)
-    batch = 1 if experts else min(batch_size(model, settings, length), settings.samples)
+    batch = min(batch_size(model, settings, length), settings.samples)
 
     heaviest = max(range(len(model.blocks)), key=model.size_of)
     inside = [layer for layer in layers if layer.block == heaviest] or layers[:1]

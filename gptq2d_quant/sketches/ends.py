@@ -91,8 +91,7 @@ def _add_embedding(walk: Walk, gram: GramSum) -> Tensor:
 def _add_head(walk: Walk, gram: GramSum, traced: bool) -> Tensor:
     """Σ xxᵀ. Returns an estimate of Σ ‖g‖²‖x‖²."""
     segments, trace = walk.segments, gram.lower.new_zeros((), dtype=torch.float64)
-    for batch in walk.batches():
-        hidden = walk.hidden(segments.count, batch)
+    for batch, hidden in walk.with_states(segments.count):
         x = _head_input(segments, batch.ids, hidden).to(gram.lower)
         gram.add(x, x, batch.numbers)
         length = batch.ids.shape[1]

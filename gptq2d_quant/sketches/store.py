@@ -3,14 +3,15 @@
 import math
 import pickle
 import re
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 import xxhash
-from safetensors import SafetensorError
-from safetensors.torch import load_file
+from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from gptq2d_quant.console import progress, some
@@ -20,11 +21,12 @@ from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.settings.yaqa_flags import LAYER_NAMES
 from gptq2d_quant.sketches.gram import Factor, mirror_lower
 from gptq2d_quant.sketches.sums import Sketch
-from gptq2d_quant.tensors import all_finite
 
-VERSION = 1
+VERSION = 2  # the first had a file for each expert, and is read as it is
 MANIFEST = "manifest.json"
 _SIDES = {"input": "hin", "output": "hout"}
+_BUNDLE = ".bundle"  # many experts in one file, which is named after the first
+_BUNDLE_SIZE = 512 << 20  # bytes of factors
 _SKETCH_FILE = re.compile(
     r"\d+_[a-z]+(_hin\.pt|_hout\.pt|\.json)|(.*\.\d+\..*|embedding|head)\.(json|safetensors)"
 )
@@ -40,10 +42,39 @@ def pack_triangle(matrix: Tensor) -> Tensor:
     return torch.from_numpy(matrix.cpu().numpy()[np.tri(len(matrix), dtype=bool)])
 
 
-def unpack_triangle(packed: Tensor, size: int) -> Tensor:
-    matrix = packed.new_empty(size, size)
-    matrix.numpy()[np.tri(size, dtype=bool)] = packed.numpy()
-    return mirror_lower(matrix)
+def _on_host(tensors: list[Tensor]) -> list[Tensor]:
+    """With one transfer for each shape."""
+    if all(tensor.device.type == "cpu" for tensor in tensors):
+        return tensors
+    moved: dict[int, Tensor] = {}
+    for shape in {tensor.shape for tensor in tensors}:
+        places = [k for k, tensor in enumerate(tensors) if tensor.shape == shape]
+        moved.update(zip(places, torch.stack([tensors[k] for k in places]).cpu(), strict=True))
+    return [moved[k] for k in range(len(tensors))]
+
+
+def _unpack(triangles: list[Tensor], size: int, device: torch.device) -> Tensor:
+    """A stack of symmetric matrices."""
+    matrices, mask = triangles[0].new_empty(len(triangles), size, size), np.tri(size, dtype=bool)
+    for matrix, packed in zip(matrices.numpy(), triangles, strict=True):
+        matrix[mask] = packed.numpy()
+    return mirror_lower(matrices.to(device))
+
+
+def _factors(sketch: Sketch) -> dict[str, Factor]:
+    return {side: factor for side in _SIDES if (factor := getattr(sketch, side))}
+
+
+def _describe(sketch: Sketch) -> dict[str, Any]:
+    statistics: dict[str, Any] = {"tokens": sketch.tokens, "trace": sketch.trace}
+    for side, factor in _factors(sketch).items():
+        bulk = None if factor.bulk is None else factor.bulk.tolist()
+        statistics[side] = {"noise": factor.noise, "bulk": bulk}
+    return statistics
+
+
+def _size(layer: Layer) -> int:
+    return 4 * sum(side * side for side in layer.shape)
 
 
 def yaqa_stem(layer: Layer) -> str:
@@ -54,10 +85,11 @@ def yaqa_stem(layer: Layer) -> str:
 
 
 class SketchStore:
-    """For each layer: its triangles, and a small JSON file of statistics that is written last."""
+    """For each layer, or bundle of experts: triangles, then a small JSON file of statistics."""
 
     def __init__(self, folder: Path, layout: str = "native") -> None:
         self.folder, self.yaqa = folder, layout == "yaqa"
+        self._index: tuple[int, dict[str, tuple[Path, dict[str, Any]]]] | None = None
 
     @staticmethod
     def open(folder: Path) -> "SketchStore":
@@ -71,18 +103,53 @@ class SketchStore:
         if not (self.folder / MANIFEST).is_file():
             return None
         manifest = read_json(self.folder / MANIFEST)
-        check_version(manifest, VERSION, self.folder / MANIFEST)
+        check_version(
+            manifest, 1 if manifest.get("version") == 1 else VERSION, self.folder / MANIFEST
+        )
         return manifest
 
     def has(self, layer: Layer) -> bool:
-        return self._path(layer, ".json").exists()
+        return bool(self._bundled(layer)) or self._path(layer, ".json").exists()
 
     def forget(self, layer: Layer) -> None:
+        """An expert takes the others of its bundle with it."""
         self._path(layer, ".json").unlink(missing_ok=True)
+        while bundled := self._bundled(layer):
+            for ending in (".json", ".safetensors"):
+                bundled[0].with_suffix(ending).unlink(missing_ok=True)
+            self._index = None
+
+    def write_all(self, sketches: Iterable[tuple[Layer, Sketch]]) -> None:
+        """Experts share files."""
+        bundle: dict[Layer, Sketch] = {}
+        size = 0
+        for layer, sketch in sketches:
+            if layer.is_expert and not self.yaqa:
+                bundle[layer], size = sketch, size + _size(layer)
+            else:
+                self.write(layer, sketch)
+            del sketch
+            if size >= _BUNDLE_SIZE:
+                self._write_bundle(bundle)
+                bundle, size = {}, 0
+        if bundle:
+            self._write_bundle(bundle)
+
+    def _write_bundle(self, sketches: dict[Layer, Sketch]) -> None:
+        matrices = {
+            f"{layer.name}:{side}": factor.matrix
+            for layer, sketch in sketches.items()
+            for side, factor in _factors(sketch).items()
+        }
+        triangles = map(pack_triangle, _on_host(list(matrices.values())))
+        path = self._path(next(iter(sketches)), f"{_BUNDLE}.json")
+        path.unlink(missing_ok=True)  # an earlier bundle of this name may have had other members
+        write_tensors(path.with_suffix(".safetensors"), dict(zip(matrices, triangles, strict=True)))
+        write_json(path, {layer.name: _describe(sketch) for layer, sketch in sketches.items()})
+        self._index = None
 
     def write(self, layer: Layer, sketch: Sketch) -> None:
-        factors = {side: f for side in _SIDES if (f := getattr(sketch, side))}
-        triangles = {side: pack_triangle(factor.matrix) for side, factor in factors.items()}
+        triangles = {side: pack_triangle(f.matrix) for side, f in _factors(sketch).items()}
         if self._in_yaqas(layer):
             triangles.setdefault("output", pack_triangle(torch.eye(layer.shape[0])))
             for side, suffix in _SIDES.items():
@@ -90,22 +157,42 @@ class SketchStore:
                     torch.save(triangles[side], file)
         else:
             write_tensors(self._path(layer, ".safetensors"), triangles)
-        statistics: dict[str, Any] = {"tokens": sketch.tokens, "trace": sketch.trace}
-        for side, factor in factors.items():
-            bulk = None if factor.bulk is None else factor.bulk.tolist()
-            statistics[side] = {"noise": factor.noise, "bulk": bulk}
-        write_json(self._path(layer, ".json"), statistics)
+        write_json(self._path(layer, ".json"), _describe(sketch))
 
     def read(self, layer: Layer, device: torch.device) -> Sketch:
-        known = self._statistics(layer)
+        return self._read([layer], device)[0]
+
+    def read_all(self, layers: list[Layer], device: torch.device) -> Iterator[tuple[Layer, Sketch]]:
+        """In order. Runs of experts go to the device together."""
+        for experts, group in groupby(layers, lambda layer: layer.is_expert):
+            run = list(group)
+            step = max(1, _BUNDLE_SIZE // max(map(_size, run))) if experts else 1
+            for part in (run[k : k + step] for k in range(0, len(run), step)):
+                yield from zip(part, self._read(part, device), strict=True)
+
+    def _read(self, layers: list[Layer], device: torch.device) -> list[Sketch]:
+        known = list(map(self._statistics, layers))
+        by_size: dict[int, dict[tuple[int, str], Tensor]] = {}
+        for k, layer in enumerate(layers):
+            for side, size, packed in self._triangles(layer):
+                by_size.setdefault(size, {})[k, side] = packed
         factors = {}
-        for side, size, packed in self._triangles(layer):
-            matrix, extra = unpack_triangle(packed, size).to(device), known.get(side, {})
-            bulk = matrix.new_tensor(extra["bulk"]) if extra.get("bulk") else None
-            factors[side] = Factor(matrix, extra.get("noise"), bulk)
-        return Sketch(
-            factors.get("input"), factors.get("output"), known.get("tokens"), known.get("trace")
-        )
+        while by_size:
+            size, found = by_size.popitem()
+            matrices = _unpack(list(found.values()), size, device)
+            for (k, side), matrix in zip(found, matrices, strict=True):
+                extra = known[k].get(side, {})
+                bulk = matrix.new_tensor(extra["bulk"]) if extra.get("bulk") else None
+                factors[k, side] = Factor(matrix, extra.get("noise"), bulk)
+        return [
+            Sketch(
+                factors.get((k, "input")),
+                factors.get((k, "output")),
+                own.get("tokens"),
+                own.get("trace"),
+            )
+            for k, own in enumerate(known)
+        ]
 
     def check(self, layers: list[Layer], blocks: int, weights: str) -> str:
         """Refuse a store that is incomplete, damaged or another model's. Returns its hash."""
@@ -118,7 +205,8 @@ class SketchStore:
             if (found := re.match(r"\d+", path.name)) and int(found[0]) >= blocks:
                 raise UserError(f"{path} is another model's: this one has only {blocks} blocks")
         endings = {True: ["_hin.pt", "_hout.pt"], False: [".safetensors", ".json"]}
-        paths = [self._path(k, ending) for k in layers for ending in endings[self._in_yaqas(k)]]
+        single = [layer for layer in layers if not self._bundled(layer)]
+        paths = [self._path(k, ending) for k in single for ending in endings[self._in_yaqas(k)]]
         if missing := [path.name for path in paths if not path.is_file()]:
             raise UserError(f"{self.folder} lacks {some(missing)}")
         digest = xxhash.xxh3_128()
@@ -137,19 +225,38 @@ class SketchStore:
             return self.folder / (layer.role + ending)
         return self.folder / ((yaqa_stem(layer) if self.yaqa else layer.name) + ending)
 
+    def _bundled(self, layer: Layer) -> tuple[Path, dict[str, Any]] | None:
+        """The file of tensors and the statistics of an expert, if it is in a bundle."""
+        if not layer.is_expert or not self.folder.is_dir():
+            return None
+        changed = self.folder.stat().st_mtime_ns  # other jobs may be filling the same folder
+        if self._index is None or self._index[0] != changed:
+            self._index = (
+                changed,
+                {
+                    name: (path.with_suffix(".safetensors"), statistics)
+                    for path in sorted(self.folder.glob(f"*{_BUNDLE}.json"))
+                    for name, statistics in read_json(path).items()
+                },
+            )
+        return self._index[1].get(layer.name)
+
     def _statistics(self, layer: Layer) -> dict[str, Any]:
+        if bundled := self._bundled(layer):
+            return bundled[1]
         return read_json(self._path(layer, ".json")) if self.has(layer) else {}
 
     def _triangles(self, layer: Layer) -> list[tuple[str, int, Tensor]]:
-        triangles, yaqa = [], self._in_yaqas(layer)
+        triangles, yaqa, bundled = [], self._in_yaqas(layer), self._bundled(layer)
         for side, size in (("input", layer.shape[1]), ("output", layer.shape[0])):
             path = self._path(layer, f"_{_SIDES[side]}.pt" if yaqa else ".safetensors")
+            path, key = (bundled[0], f"{layer.name}:{side}") if bundled else (path, side)
             try:
-                packed = (
-                    torch.load(path, "cpu", weights_only=True)
-                    if yaqa
-                    else load_file(path).get(side)
-                )
+                if yaqa:
+                    packed = torch.load(path, "cpu", weights_only=True)
+                else:
+                    with safe_open(path, "pt") as file:
+                        packed = file.get_tensor(key) if key in set(file.keys()) else None
             except (
                 SafetensorError,
                 pickle.UnpicklingError,
@@ -170,7 +277,7 @@ class SketchStore:
             packed = (
                 packed.detach().to(torch.promote_types(packed.dtype, torch.float32)).contiguous()
             )
-            if not all_finite(packed):
+            if not np.isfinite(packed.numpy()).all():
                 raise UserError(f"{path} holds NaN or infinity")
             triangles.append((side, size, packed))
         return triangles

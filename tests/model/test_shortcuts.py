@@ -41,6 +41,6 @@ def test_any_number_of_labels_has_the_fisher_as_its_covariance(labels, models):
 
         p, slopes = logits(state).softmax(-1), torch.autograd.functional.jacobian(logits, state)
         uniforms = torch.rand(len(ids), labels)
-        g = label_gradient(segments, ids, state.expand(len(ids), -1), uniforms)[0]
+        g = label_gradient(segments, ids[None], state.expand(1, len(ids), -1), uniforms[None])[0]
     fisher = slopes.T @ (p.diag() - p.outer(p)) @ slopes
     assert (g.T @ g / len(g) - fisher).norm() < 0.08 * fisher.norm()

@@ -77,7 +77,7 @@ def test_files_tagged_with_a_gpu_are_read(store, run, monkeypatch):
         (lambda path: torch.save(Path("not a tensor"), path), "1_up_hout.pt is damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:99]), "1_up_hout.pt is damaged"),
         (lambda path: shutil.copy(path, path.with_name("2_q_hin.pt")), "another model's"),
-        (lambda path: path.with_name("manifest.json").write_text('{"version": 2}'), "version 2"),
+        (lambda path: path.with_name("manifest.json").write_text('{"version": 3}'), "version 3"),
     ],
 )
 def test_faulty_files_are_named_before_rounding(damage, message, store, run, tmp_path):
