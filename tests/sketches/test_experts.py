@@ -73,7 +73,7 @@ def test_the_default_sketch_of_square_experts_follows_its_formula(models, tmp_pa
             tokens, slots = torch.where(index == expert)
             gate, up = (x[tokens] @ experts.gate_up_proj.data[expert].T).chunk(2, 1)
             a, g = torch.nn.functional.silu(gate) * up, above[tokens] * weights[tokens, slots, None]
-            for part in (a, a * g.norm(dim=1, keepdim=True)):
+            for part in (a, a * g.norm(dim=1, keepdim=True)) if len(a) else ():
                 H = H + part.T @ part / part[(tokens > 0) | (len(a) == 1)].square().sum(1).mean()
             G, count = G + g.T @ (g / g.norm(dim=1, keepdim=True)), count + len(tokens)
         (sketch,) = (
