@@ -9,9 +9,9 @@ import transformers
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
-from gptq2d_quant.model.checkpoint import Checkpoint
 from gptq2d_quant.model.layers import find_layers
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Walk
 from gptq2d_quant.ranks import Ranks
@@ -167,7 +167,7 @@ def load(folder, kind="llama", dtype=torch.float32):
 
 
 def streamed(folder):
-    return StreamedModel(Checkpoint(str(folder)), torch.device("cpu"))
+    return StreamedModel(open_source(str(folder)), torch.device("cpu"))
 
 
 @contextmanager

@@ -197,7 +197,7 @@ def _slice_stack(model: StreamedModel, parameter: str, block: int) -> list[Layer
     """The layers of a parameter that is stored whole, named as if it were not."""
     empty, stored = model.empty[parameter], [key for key, _ in model.sources[parameter]]
     if {key: t.shape for key, t in as_stored(model, parameter, empty.data).items()} != {
-        key: model.checkpoint.headers[key].shape for key in stored
+        key: model.source.headers[key].shape for key in stored
     }:
         return []
     owner = model.module.get_submodule(parameter.rpartition(".")[0])
@@ -230,7 +230,7 @@ def as_stored(model: StreamedModel, parameter: str, tensor: Tensor) -> dict[str,
         return parts
     # A loader that takes either orientation cannot know which to give back.
     (part,) = parts.values()
-    return {key: part if part.shape == model.checkpoint.headers[key].shape else part.mT}
+    return {key: part if part.shape == model.source.headers[key].shape else part.mT}
 
 
 # Sees a layer's input and the tensor that holds its output, which is `output[..., columns]`.
