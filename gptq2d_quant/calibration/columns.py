@@ -1,84 +1,125 @@
-"""Finding what a row holds: text, chat messages or token ids."""
+"""Choosing the columns to read: those that are plainly meant, or else none."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable
 from typing import Any
 
+from gptq2d_quant.calibration.chats import is_chat, maybe_chat
+from gptq2d_quant.calibration.rows import blank, folded, unquoted
 from gptq2d_quant.console import some
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.settings.schema import Source
 
-STRUCTURED = {"input_ids", "messages", "conversations"}
-_USUAL = {"text", *STRUCTURED}
-_ALSO = {"content", "body", "document", "article", "sentence", "conversation"}
-KNOWN = _USUAL | _ALSO
-_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
+Reading = tuple[str, ...]  # one column, or a prompt's columns and then the answer's
+
+STRUCTURED = ("input_ids", "messages", "conversations")
+_USUAL = ("text", *STRUCTURED)
+_ALSO = ("content", "body", "document", "article", "sentence", "conversation")
+_PROMPTS = ("prompt", "instruction", "question", "query", "problem")
+_INPUTS = ("input", "inputs", "context")  # follows the prompt, or stands for it
+_ANSWERS = (
+    "completion", "output", "response", "answer", "chosen", "solution", "target", "targets",
+)  # fmt: skip
+WHOLE = {*_USUAL, *_ALSO}
+KNOWN = {*WHOLE, *_PROMPTS, *_INPUTS, *_ANSWERS}
+
+_IDENTIFIER = re.compile(r"(.*_)?(id|idx|index|uid|uuid|guid|key|hash|url|path|date|timestamp)")
+_WORDS = re.compile(r"[^\W\d_]\W*\s\W*[^\W\d_]|[^\W\x00-\u024f]{2}")  # spaced, or another script
+_LONG = 200  # characters that make a string no label, even without words
 
 
-@dataclass(frozen=True)
-class Row:
-    where: str  # the file and line, for errors
-    value: Any
-
-
-def folded(name: Any) -> str:
-    return str(name).strip().casefold().replace(" ", "_").replace("-", "_")
-
-
-def ask_for_column(where: str, columns: Iterable[Any], source: Source) -> UserError:
-    problem = f"no column {source.column!r}" if source.column else "cannot tell the text column"
+def ask_for_column(where: str, columns: Iterable[Any], column: str | None) -> UserError:
+    problem = f"no column {column!r}" if column else "cannot tell the text column"
     listed = some((repr(str(name)[:40]) for name in columns), 12)
     return UserError(f"{where}: {problem} among {listed}; choose one with --column")
 
 
-def _choose(row: Row, source: Source) -> str:
-    names = list(row.value)
-    if source.column:
-        tiers = [[n for n in names if n == source.column]]
-        tiers.append([n for n in names if folded(n) == folded(source.column)])
-    else:
-        tiers = [[n for n in names if folded(n) in known] for known in (_USUAL, _ALSO)]
-        tiers.append([n for n in names if isinstance(row.value[n], str)])
-    found = next((tier for tier in tiers if tier), [])
-    if len(found) != 1:
-        raise ask_for_column(row.where, names, source)
-    return found[0]
+def cell(row: dict[Any, Any], name: str) -> Any:
+    if name in row:
+        return row[name]
+    return next((value for key, value in row.items() if folded(key) == folded(name)), None)
 
 
-def contents(rows: Iterable[Row], source: Source) -> Iterator[Row]:
-    """Each row's text, ids or messages. Blank rows are dropped."""
-    column = None
-    for row in rows:
-        value = row.value
-        if isinstance(value, dict) and value:
-            column = column or _choose(row, source)
-            names = (
-                [column] if column in value else [n for n in value if folded(n) == folded(column)]
-            )
-            if not names:
-                raise UserError(f"{row.where}: no {column!r} here, though earlier rows have it")
-            value = value[names[0]]
-        if value is None or value == [] or value == {}:
+def filled(row: dict[Any, Any], reading: Reading) -> bool:
+    return any(not blank(cell(row, name)) for name in reading)
+
+
+def stated(where: str, sample: list[dict[Any, Any]], column: str) -> Reading:
+    """What `--column` names: a column, or several with commas between."""
+    names = _names(sample)
+    for parts in ([column], column.split(",")):
+        found = [
+            [part] if part in names else [n for n in names if folded(n) == folded(part)]
+            for part in parts
+        ]
+        if all(found):
+            return tuple(matches[0] for matches in found)
+    raise ask_for_column(where, names, column)
+
+
+def by_name(where: str, sample: list[dict[Any, Any]]) -> list[Reading]:
+    """The readings that the columns' names call for. No row of `sample` has two of them."""
+    names = _names(sample)
+    used = [name for name in names if any(filled(row, (name,)) for row in sample)]
+    for pool in (used, names):
+        readings: list[Reading] = [(name,) for name in _among(pool, _USUAL)]
+        readings = readings or [(name,) for name in _among(pool, _ALSO)] + _pairs(pool, sample)
+        if readings:
+            return _one_to_a_row(where, sample, readings)
+    return []
+
+
+def by_contents(where: str, sample: list[dict[Any, Any]]) -> Reading:
+    """The one column of prose or chats, if no other column could be the data."""
+    names = _names(sample)
+    prose, rivals, size = [], [], {}
+    for name in names:
+        values = [unquoted(maybe_chat(cell(row, name))) for row in sample if filled(row, (name,))]
+        size[name] = sum(len(str(value)) for value in values)
+        if _IDENTIFIER.fullmatch(folded(name)):
             continue
-        if isinstance(value, list) and all(isinstance(item, dict) for item in value):
-            value = [_message(row.where, item) for item in value]
-        elif not isinstance(value, str) and not (
-            isinstance(value, list) and all(type(item) is int for item in value)
-        ):
-            raise UserError(
-                f"{row.where}: expected text, messages or whole token ids, not {str(value)[:40]}"
-            )
-        yield Row(row.where, value)
+        if any(is_chat(value) or _is_prose(value, len(names) == 1) for value in values):
+            prose.append(name)
+        elif not values or any(isinstance(value, (list, dict)) for value in values):
+            rivals.append(name)
+    if len(prose) != 1 or any(not 0 < 2 * size[name] < size[prose[0]] for name in rivals):
+        raise ask_for_column(where, names, None)
+    return (prose[0],)
 
 
-def _message(where: str, item: dict[str, Any]) -> dict[str, Any]:
-    """A chat message, from the usual form or ShareGPT's."""
-    fields = {folded(key): value for key, value in item.items() if value is not None}
-    role = fields.pop("role", None) or fields.pop("from", None)
-    content = fields.pop("content") if "content" in fields else fields.pop("value", None)
-    if not isinstance(role, str) or (content is None and "tool_calls" not in fields):
-        raise UserError(f"{where}: a message needs role and content (or from and value)")
-    if isinstance(content, list):  # typed parts, of which only text reaches a language model
-        parts = (part.get("text") if isinstance(part, dict) else part for part in content)
-        content = "".join(part for part in parts if isinstance(part, str))
-    return fields | {"role": _ROLES.get(folded(role), folded(role)), "content": content or ""}
+def _is_prose(value: Any, alone: bool) -> bool:
+    return isinstance(value, str) and (alone or len(value) > _LONG or bool(_WORDS.search(value)))
+
+
+def _names(sample: list[dict[Any, Any]]) -> list[str]:
+    """Spellings of one name count once, unless a row has both."""
+    names: list[str] = []
+    for row in sample:
+        earlier = set(map(folded, names))
+        names += [str(key) for key in row if folded(key) not in earlier and str(key).strip()]
+    return names
+
+
+def _among(names: list[str], known: tuple[str, ...]) -> list[str]:
+    return [name for name in names if folded(name) in known]
+
+
+def _pairs(names: list[str], sample: list[dict[Any, Any]]) -> list[Reading]:
+    def speaks(name: str) -> bool:
+        values = [cell(row, name) for row in sample if filled(row, (name,))]
+        return not values or any(isinstance(value, str) or is_chat(value) for value in values)
+
+    inputs = _among(_names(sample), _INPUTS)  # even if empty so far
+    inputs, names = [n for n in inputs if speaks(n)], [n for n in names if speaks(n)]
+    prompts = [(name, *inputs) for name in _among(names, _PROMPTS)]
+    prompts = prompts or ([tuple(inputs)] if inputs else [])
+    if not prompts:  # a preference set may keep the prompt inside both answers
+        return [(name,) for name in _among(names, ("chosen",))]
+    return [(*prompt, answer) for prompt in prompts for answer in _among(names, _ANSWERS)]
+
+
+def _one_to_a_row(where: str, sample: list[dict[Any, Any]], found: list[Reading]) -> list[Reading]:
+    for row in sample:
+        both = [",".join(reading) for reading in found if filled(row, reading)]
+        if len(both) > 1:
+            raise ask_for_column(where, both, None)
+    return found

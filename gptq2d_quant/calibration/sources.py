@@ -1,19 +1,110 @@
-"""Opening a source: a file, a folder, a saved `datasets` folder or a Hub data set."""
+"""Opening a source: a file, a folder, a glob, a data set, or rows in memory."""
 
-import gzip
+import glob
+import os
+import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import tee
 from pathlib import Path
 from typing import Any
 
-from gptq2d_quant.calibration.columns import Row, contents
-from gptq2d_quant.calibration.text_files import read_json, read_table, read_text
+from gptq2d_quant.calibration.contents import contents
+from gptq2d_quant.calibration.folders import CODE, ROWS, TEXT, select, split_of, walk
+from gptq2d_quant.calibration.in_memory import InMemory
+from gptq2d_quant.calibration.json_files import read_json
+from gptq2d_quant.calibration.opening import compression, pieces, suffix
+from gptq2d_quant.calibration.rows import Record, Row
+from gptq2d_quant.calibration.tables import read_arrow, read_csv, read_parquet
 from gptq2d_quant.console import some
 from gptq2d_quant.errors import UserError, first_line
-from gptq2d_quant.settings.resolve import is_data_file
 from gptq2d_quant.settings.schema import Source
 
-_PAPERWORK = ("readme", "license", "licence", "dataset_info")
+_READERS = {
+    ".json": read_json, ".jsonl": read_json, ".ndjson": read_json, ".csv": read_csv,
+    ".tsv": read_csv, ".parquet": read_parquet, ".arrow": read_arrow, ".feather": read_arrow,
+}  # fmt: skip
+_WILDCARD = re.compile(r"[*?[]")
+_HUB_NAME = re.compile(r"\w[\w.-]{0,95}(/[\w.-]{1,96})?")
+
+
+def _on_hub(name: str) -> bool:
+    kinds = (*ROWS, *TEXT) if "/" in name else (*ROWS, *TEXT, *CODE)
+    like_a_file = suffix(Path(name)) in kinds or compression(Path(name))
+    return bool(_HUB_NAME.fullmatch(name)) and not like_a_file and not os.path.exists(name)
+
+
+def _matches(pattern: str) -> list[str]:
+    return glob.glob(pattern, recursive=True) if _WILDCARD.search(pattern) else []
+
+
+def check_exists(source: Source | InMemory) -> None:
+    name = source.path
+    if isinstance(source, InMemory) or os.path.exists(name) or _on_hub(name):
+        return
+    if "\n" not in name and len(name) < 4096 and _matches(name):
+        return
+    named_like_a_file = suffix(Path(name)) in (*ROWS, *TEXT, *CODE)
+    if "\n" in name or len(Path(name).name) > 255 or (" " in name and not named_like_a_file):
+        raise UserError(
+            f"no such file or folder: {name[:60]!r}{'…' * (len(name) > 60)}; in Python, text "
+            "itself goes in texts=[...]"
+        )
+    problem = "no file matches" if _WILDCARD.search(name) else "no such file or folder:"
+    raise UserError(f"{problem} {name}")
+
+
+def public_name(source: Source | InMemory) -> str:
+    """A Hub name as it is, and of a path only its last part: people upload what we write."""
+    if isinstance(source, InMemory) or _on_hub(source.path):
+        return source.path
+    return os.path.basename(os.path.abspath(source.path))
+
+
+def read_source(source: Source | InMemory, record: Record) -> Iterator[Row]:
+    """Rows whose value is a string, a `Chat` or a list of ids."""
+    check_exists(source)
+    path = Path(source.path)
+    if isinstance(source, InMemory):
+        rows = _numbered(source.path, lambda: source)
+    elif all((path / name).exists() for name in ("state.json", "dataset_info.json")) or (
+        (path / "dataset_dict.json").exists()
+    ):
+        rows = _numbered(source.path, lambda: _saved_dataset(source))
+    elif _on_hub(source.path) or (path.is_dir() and _needs_its_card(path, source)):
+        rows = _numbered(f"the data set {source.path}", lambda: _streamed_dataset(source))
+    else:
+        for name, file in _files(source, record).items():
+            record.files.append(name)
+            yield from _read_file(file, source, record)
+        return
+    yield from contents(rows, source.column, record)
+
+
+def _files(source: Source, record: Record) -> dict[str, Path]:
+    """The files to read, in order, by their names within the source."""
+    root = Path(source.path)
+    if root.is_dir():
+        found = list(walk(root))
+    elif root.exists():
+        return {root.name: root}
+    else:
+        matches = [Path(match) for match in _matches(source.path)]
+        found = [file for path in matches for file in (walk(path) if path.is_dir() else [path])]
+        while _WILDCARD.search(str(root)):
+            root = root.parent
+    files = {file.relative_to(root).as_posix(): file for file in sorted(found)}
+    return {name: files[name] for name in select(source.path, files, source.split, record)}
+
+
+def _read_file(path: Path, source: Source, record: Record) -> Iterator[Row]:
+    kind = suffix(path)
+    if kind in _READERS:
+        return contents(_READERS[kind](path, source), source.column, record)
+    if kind in (*TEXT, *CODE, ""):
+        lines = enumerate(pieces(path, source.encoding))
+        return (Row(f"{path}, line {line}", piece, k > 0) for k, (line, piece) in lines)
+    raise UserError(
+        f"{path}: unknown kind of file; use source code or one of {' '.join((*TEXT[:3], *ROWS))}"
+    )
 
 
 def _numbered(name: str, open_rows: Callable[[], Iterable[Any]]) -> Iterator[Row]:
@@ -26,41 +117,27 @@ def _numbered(name: str, open_rows: Callable[[], Iterable[Any]]) -> Iterator[Row
         raise UserError(f"cannot read {name}: {first_line(error)}") from error
 
 
-def _read_parquet(path: Path, source: Source) -> Iterator[Row]:
-    def rows() -> Iterator[Any]:
-        from pyarrow.parquet import ParquetFile
-
-        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-            for batch in ParquetFile(file, buffer_size=1 << 20).iter_batches(64):
-                yield from batch.to_pylist()
-
-    return _numbered(str(path), rows)
-
-
-_READERS = {
-    ".json": read_json, ".jsonl": read_json, ".ndjson": read_json,
-    ".csv": read_table, ".tsv": read_table, ".parquet": _read_parquet,
-    ".txt": read_text, ".text": read_text, ".md": read_text, ".raw": read_text, "": read_text,
-}  # fmt: skip
-
-
-def _read_file(path: Path, source: Source) -> Iterator[Row]:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix not in _READERS:
-        raise UserError(f"{path}: unknown kind of file; use one of {' '.join(_READERS).strip()}")
-    return contents(_READERS[suffix](path, source), source)
+def _needs_its_card(folder: Path, source: Source) -> bool:
+    """Whether only the folder's README can say which files are meant."""
+    if source.dataset_config:
+        return True
+    card = folder / "README.md"
+    if not card.is_file() or not re.match(rb"(?s)---\s.*?\bdata_files\b", card.read_bytes()):
+        return False
+    names = (file.relative_to(folder).as_posix() for file in walk(folder))
+    return bool(source.split) or not any(map(split_of, names))
 
 
 def _saved_dataset(source: Source) -> Any:
     import datasets
 
     saved = datasets.load_from_disk(source.path)
-    if not isinstance(saved, dict):
-        return saved
-    split = source.split or (next(iter(saved)) if len(saved) == 1 else "train")
-    if split not in saved:
-        raise UserError(f"{source.path} has no split {split!r}; give --split: {some(saved)}")
-    return saved[split]
+    if isinstance(saved, dict):
+        split = source.split or (next(iter(saved)) if len(saved) == 1 else "train")
+        if split not in saved:
+            raise UserError(f"{source.path} has no split {split!r}; give --split: {some(saved)}")
+        saved = saved[split]
+    return saved.with_format(None)  # it remembers a format such as "torch"
 
 
 def _streamed_dataset(source: Source) -> Any:
@@ -69,48 +146,3 @@ def _streamed_dataset(source: Source) -> Any:
     return datasets.load_dataset(
         source.path, source.dataset_config, split=source.split or "train", streaming=True
     )
-
-
-class InMemory:
-    """Texts, chats, rows or token ids that the caller holds. They are iterated once."""
-
-    path, weight = "texts", 1.0
-
-    def __init__(self, rows: Any, column: str | None = None) -> None:
-        self.column = column
-        self._rows = iter([rows] if isinstance(rows, str) else rows)
-
-    def __iter__(self) -> Iterator[Any]:
-        self._rows, rows = tee(self._rows)
-        return (row.tolist() if hasattr(row, "tolist") else row for row in rows)
-
-
-def check_exists(source: Source | InMemory) -> None:
-    if isinstance(source, InMemory):
-        return
-    name = source.path
-    like_a_path = is_data_file(name) or name.count("/") > 1 or name[0] in "./" or "\\" in name
-    if like_a_path and not Path(name).exists():
-        raise UserError(f"no such file or folder: {name}")
-
-
-def read_source(source: Source | InMemory) -> Iterator[Row]:
-    if isinstance(source, InMemory):
-        rows = _numbered(source.path, source.__iter__)
-        yield from contents(rows, Source(path=source.path, column=source.column))
-        return
-    check_exists(source)
-    path = Path(source.path)
-    if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
-        yield from contents(_numbered(source.path, lambda: _saved_dataset(source)), source)
-    elif not path.exists() or (path.is_dir() and (source.split or source.dataset_config)):
-        name = f"the data set {source.path}"
-        yield from contents(_numbered(name, lambda: _streamed_dataset(source)), source)
-    elif path.is_dir():
-        for file in sorted(path.rglob("*")):
-            hidden = any(part.startswith(".") for part in file.relative_to(path).parts)
-            paperwork = file.name.lower().startswith(_PAPERWORK)
-            if file.is_file() and is_data_file(file.name) and not hidden and not paperwork:
-                yield from _read_file(file, source)
-    else:
-        yield from _read_file(path, source)

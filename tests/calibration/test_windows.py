@@ -1,177 +1,26 @@
-import csv
-import gzip
-import io
+import importlib
+import itertools
 import json
-import re
+import sys
 
 import datasets
+import numpy as np
+import pyarrow as pa
 import pytest
+import torch
 from tiny import VOCABULARY, write_rows
+from tokenizers import Tokenizer, pre_tokenizers, trainers
+from tokenizers.models import BPE
+from transformers import PreTrainedTokenizerFast
 
 from gptq2d_quant import UserError
-from gptq2d_quant.calibration import text_files
-from gptq2d_quant.calibration.windows import Tokens, read_windows
+from gptq2d_quant.calibration.sources import InMemory
+from gptq2d_quant.calibration.windows import Tokens, read_data, read_windows
 from gptq2d_quant.settings.schema import Source
 
-TEXTS = [
-    'Café, "quoted"; and more',
-    "two\nlines",
-    "NA",
-    "007",
-    "a\ttab",
-    "naïve € long " * 9 + "end",
-]
-ROWS = [{"id": k, "text": text} for k, text in enumerate(TEXTS)]
-PLAIN = "".join(text + "\n" for text in TEXTS)
-LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
-
-
-def table(separator=",", header=("id", "text")):
-    text = io.StringIO()
-    rows = [list(row.values())[-len(header) :] for row in ROWS]
-    csv.writer(text, delimiter=separator, lineterminator="\n").writerows([header, *rows])
-    return text.getvalue()
-
-
-@pytest.fixture(scope="module")
-def tokens(models):
-    return Tokens(models(), VOCABULARY)
-
-
-@pytest.fixture
-def text_of(tokens):
-    def read(path, **options):
-        windows = read_windows([Source(path=str(path), **options)], tokens, 16, 1000)
-        assert all(len(window) == 16 for window in windows[:-1])
-        return tokens.tokenizer.decode([token for window in windows for token in window.tolist()])
-
-    return read
-
-
-FORMS = {
-    "a.txt": PLAIN,
-    "paragraphs.txt": "\n\n".join(TEXTS),
-    "a.jsonl": LINES,
-    "lines.json": LINES,
-    "strings.jsonl": "".join(json.dumps(text) + "\n" for text in TEXTS),
-    "blank.jsonl": '\n{"text": null}\n{"text": ""}\n'
-    + LINES.replace('"text"', '"Text"', 2)
-    + "\n\n",
-    "a.json": json.dumps(ROWS, indent=2),
-    "compact.json": json.dumps(TEXTS),
-    "wrapped.json": json.dumps({"name": "x", "data": ROWS}),
-    "columns.json": json.dumps({"text": TEXTS, "id": list(range(6))}),
-    "one.json": json.dumps({"text": PLAIN}),
-    "unusual.jsonl": LINES.replace('"text"', '"passage"'),
-    "a.csv": table(),
-    "A.CSV": table(header=("ID", " Text ")),
-    "semicolons.csv": table(";"),
-    "lone.csv": table(";", ("text",)),
-    "titled.csv": "sep=;\nExport of our text, 2024\n\n" + table(";") + ";\n\n",
-    "spaced.csv": re.sub(r"(?m)^(\d|id),", r"\1, ", table()),
-    "a.tsv": table("\t"),
-}
-SAVINGS = {
-    "utf-8": lambda text: text.encode(),
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16-le": lambda text: text.encode("utf-16-le"),
-    "gzip": lambda text: gzip.compress(text.encode()),
-}
-
-
-@pytest.mark.parametrize("name", FORMS)
-def test_every_form_gives_the_same_tokens(name, text_of, tmp_path):
-    for saving, encode in SAVINGS.items():
-        path = tmp_path / (name + ".gz" * (saving == "gzip"))
-        path.write_bytes(encode(FORMS[name]))
-        assert text_of(path) == PLAIN, saving
-
-
-def test_parquet_folders_and_data_sets(text_of, tmp_path):
-    data = datasets.Dataset.from_list(ROWS)
-    data.to_parquet(tmp_path / "a.parquet")
-    (tmp_path / "a.parquet.gz").write_bytes(gzip.compress((tmp_path / "a.parquet").read_bytes()))
-    data.save_to_disk(tmp_path / "saved")
-    datasets.DatasetDict(train=data, test=data.select([0])).save_to_disk(tmp_path / "splits")
-    (tmp_path / "folder" / "b").mkdir(parents=True)
-    (tmp_path / "folder" / "README.md").write_text("not data")
-    (tmp_path / "folder" / "a.txt").write_text("\n".join(TEXTS[:2]), encoding="utf-8")
-    write_rows(tmp_path / "folder" / "b" / "c.jsonl", ROWS[2:])
-    for name in ("a.parquet", "a.parquet.gz", "saved", "splits", "folder"):
-        assert text_of(tmp_path / name) == PLAIN, name
-    with pytest.raises(UserError, match=r"no split 'dev'.*train, test"):
-        text_of(tmp_path / "splits", split="dev")
-
-
-def test_a_hub_data_set_is_streamed(text_of, tmp_path, monkeypatch):
-    """Through `datasets` itself, on a local folder that is laid out like a Hub repository."""
-    write_rows(tmp_path / "x.jsonl", [{"title": "t", "words": text} for text in TEXTS])
-    card = "---\nconfigs: [{config_name: en, data_files: [{split: dev, path: x.jsonl}]}]\n---\n"
-    (tmp_path / "README.md").write_text(card)
-    load, calls = datasets.load_dataset, []
-
-    def from_folder(name, *args, **kwargs):
-        calls.append((name, kwargs["streaming"]))
-        return load(str(tmp_path), *args, **kwargs)
-
-    monkeypatch.setattr(datasets, "load_dataset", from_folder)
-    assert text_of("org/name", dataset_config="en", split="dev", column="words") == PLAIN
-    assert calls == [("org/name", True)]
-    with pytest.raises(UserError, match=r"org/name.*'fr'"):
-        text_of("org/name", dataset_config="fr")
-
-
-def test_windows_1252_is_named_or_stated(text_of, tmp_path):
-    (tmp_path / "a.txt").write_bytes(("\n" + PLAIN).encode("cp1252"))
-    with pytest.raises(UserError, match=r"line 2: not utf-8.*--encoding"):
-        text_of(tmp_path / "a.txt")
-    assert text_of(tmp_path / "a.txt", encoding="cp1252") == PLAIN
-
-
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("a.jsonl", '{"input_ids": [5]}\n{"input_ids": [5, 260]}', "a.jsonl, line 2: token id 260"),
-        ("a.jsonl", '{"input_ids": [5, -100]}', "line 1: token id -100"),
-        ("a.jsonl", '{"input_ids": [5, 6.5]}', "line 1: expected text"),
-        (
-            "a.jsonl",
-            '{"text": "a"}\n\n{"text": "b\n{"text": "c"}',
-            "a.jsonl, line 3: not valid JSON",
-        ),
-        ("a.jsonl", '{"text": "a"}\n{"other": "b"}', "line 2: no 'text'"),
-        ("a.jsonl", '{"text": "a", "text": "b"}', "key text repeats"),
-        ("a.jsonl", '{"text": "\\ud800"}', "surrogate"),
-        ("a.jsonl", '{"q": "a", "r": "b"}', "'q', 'r'; choose one with --column"),
-        ("a.jsonl", '{"messages": [{"content": "a"}]}', "line 1: a message needs role"),
-        ("a.json", "[" * 100_000, "not usable JSON"),
-        ("a.jsonl", "", "a.jsonl is empty"),
-        ("a.csv", "text\n", "a.csv is empty"),
-        ("a.csv", "q,r\na,b\n", "'q', 'r'; choose one with --column"),
-        ("a.csv", "id,text\n1,a,b\n", "line 2: 3 cells under 2"),
-        ("a.csv", 'id,text\n1,"open\n2,b\n', "line 2: broken quoting"),
-        ("a.csv", "text,Text\na,b\n", "heading repeats"),
-        ("a.txt", "plain text then\0binary", "NUL"),
-        ("a.parquet", "text", "cannot read .*a.parquet"),
-        ("a.xlsx", "text", "unknown kind of file"),
-    ],
-    ids=lambda value: value[:24],
-)
-def test_bad_data_is_named(name, content, message, text_of, tmp_path):
-    (tmp_path / name).write_text(content)
-    with pytest.raises(UserError, match=message):
-        text_of(tmp_path / name)
-
-
-def test_a_huge_row_is_split_up_to_the_limit(text_of, tmp_path, monkeypatch):
-    row = "word " * 3000 + "end"
-    path = write_rows(tmp_path / "a.jsonl", [{"text": row}] * 2)
-    assert text_of(path).startswith(row + "\n")
-    monkeypatch.setattr(text_files, "MAX_ROW", 1000)
-    with pytest.raises(UserError, match="line 1: over the limit"):
-        text_of(path)
+ROWS = [{"text": f"The tide turns at {k} o'clock."} for k in range(6)]
+LINES = "".join(json.dumps(row) + "\n" for row in ROWS)
+CODE = "\nimport sea\n\n\ndef tide():  \n\tif high:\n\n        return 1\n"
 
 
 def test_only_what_is_needed_is_read(tokens, tmp_path):
@@ -189,7 +38,7 @@ def test_sources_mix_by_weight(tokens, tmp_path):
 
 def test_every_window_starts_with_bos_where_the_tokenizer_wants_it(models, tmp_path):
     tokens = Tokens(models(bos=True), VOCABULARY)
-    for rows in (ROWS, [{"input_ids": [1] + [9] * 15}, {"input_ids": [9] * 40}]):
+    for rows in ([{"text": "ebb " * 20}], [{"input_ids": [1] + [9] * 15}, {"input_ids": [9] * 40}]):
         windows = read_windows(
             [Source(path=str(write_rows(tmp_path / "a.jsonl", rows)))], tokens, 16, 99
         )
@@ -197,19 +46,87 @@ def test_every_window_starts_with_bos_where_the_tokenizer_wants_it(models, tmp_p
         assert all(window[0] == 1 and 1 not in window[1:] for window in windows)
 
 
-def test_chat_rows_get_the_template_and_special_tokens_once(models, tmp_path):
-    tokens = Tokens(models(bos=True), VOCABULARY)
-    usual = {
-        "messages": [
-            {"role": "user", "content": "hi"},
-            {"role": "assistant", "content": [{"text": "yo"}]},
-        ]
-    }
-    share_gpt = {
-        "conversations": [{"from": "human", "value": "hi"}, {"from": "gpt", "value": "yo"}]
-    }
-    for row in (usual, share_gpt):
-        (window,) = read_windows(
-            [Source(path=str(write_rows(tmp_path / "a.jsonl", [row])))], tokens, 64, 9
-        )
-        assert tokens.tokenizer.decode(window) == "<s>[user]hi</s>[assistant]yo</s>"
+def test_text_is_taken_as_written_but_for_line_ends(text_of, tmp_path):
+    for end in ("\n", "\r\n", "\r"):
+        (tmp_path / "a.md").write_bytes(CODE.replace("\n", end).encode())
+        assert text_of(tmp_path / "a.md") == text_of([CODE.replace("\n", end)]) == CODE
+
+
+def test_documents_are_parted_once_by_the_token_of_training(text_of, models, tokens_with):
+    assert text_of(["ab", "cd</s>", "ef"]) == "ab</s>cd</s>ef"
+    with_bos = Tokens(models(bos=True), VOCABULARY)
+    assert text_of(["ab", "<s>cd", "ef"], with_bos) == "<s>ab<s>cd<s>ef"
+    chat_model = tokens_with(added=["<|endoftext|>"])
+    assert text_of(["ab", "cd"], chat_model) == "ab<|endoftext|>cd"
+
+
+def test_a_long_text_gets_the_tokens_that_it_would_get_whole(read, tmp_path):
+    text = "".join(f"the tide of day {k}  turns\n\n    and ebbs,\n" for k in range(2000))
+    inner = Tokenizer(BPE())
+    inner.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    inner.train_from_iterator([text], trainers.BpeTrainer(vocab_size=200, show_progress=False))
+    PreTrainedTokenizerFast(tokenizer_object=inner).save_pretrained(tmp_path / "model")
+    (tmp_path / "a.txt").write_text(text)
+    for source in (tmp_path / "a.txt", [text]):
+        windows = read(source, Tokens(tmp_path / "model", 200), length=10**6).windows
+        assert windows[0].tolist() == inner.encode(text).ids
+
+
+CHATS = [[{"role": "user", "content": f"Tide {k}?"}] for k in range(6)]
+IDS = [list(range(k, k + 20)) for k in range(5, 11)]
+
+
+@pytest.mark.parametrize(
+    ("column", "values"),
+    [("text", [row["text"] for row in ROWS]), ("messages", CHATS), ("input_ids", IDS)],
+)
+def test_rows_in_memory_give_the_windows_of_a_file(column, values, tokens, tmp_path):
+    rows = [{column: value} for value in values]
+    file = Source(path=str(write_rows(tmp_path / "a.jsonl", rows)))
+    expected = [window.tolist() for window in read_windows([file], tokens, 16, 99)]
+    data = datasets.Dataset.from_list(rows)
+    forms = [
+        values, tuple(values), iter(values), rows, (row for row in rows), {column: values}, data,
+        data[column], data.with_format("numpy"), data.to_iterable_dataset(), data.to_pandas(),
+        datasets.DatasetDict(test=data.select([1]), train=data), pa.Table.from_pylist(rows),
+    ]  # fmt: skip
+    if column == "input_ids":
+        flat = [token for ids in IDS for token in ids]
+        forms += [torch.tensor(IDS), np.array(IDS), [torch.tensor([ids]) for ids in IDS], flat]
+    for number, form in enumerate(forms):
+        source = InMemory(form)
+        for count in (2, 99, 99):
+            windows = read_windows([source], tokens, 16, count)
+            assert [window.tolist() for window in windows] == expected[:count], number
+
+
+def test_an_endless_generator_and_lone_values(read, text_of, tmp_path):
+    assert len(read(itertools.repeat("ebb and flow"), count=5).windows) == 5
+    assert text_of("one text") == "one text"
+    assert text_of(CHATS[0]) == "<s>[user]Tide 0?</s>"
+    with pytest.raises(UserError, match="a file goes in calibration="):
+        InMemory(tmp_path)
+    with pytest.raises(UserError, match="texts, row 2: expected text"):
+        read(["a", 1.5])
+
+
+def test_the_description_counts_what_was_read(tokens, tmp_path):
+    file = write_rows(tmp_path / "a.jsonl", [{"Text": "abcdefg"}] * 99)
+    data = read_data([Source(path=str(file)), InMemory(IDS)], tokens, 16, 3)
+    assert data.describe()["sources"][0] == {
+        "name": "a.jsonl", "files": ["a.jsonl"], "skipped": [], "column": "Text", "rows": 5,
+        "tokens": 32, "windows": 2, "start": "abcdefg</s>abcdefg</s>",
+    }  # fmt: skip
+    assert data.describe()["sources"][1]["name"] == "texts"
+    assert data.warnings == []
+
+
+def test_ids_are_read_without_datasets_or_a_tokenizer(ids_file, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "datasets", None)
+    for name in [name for name in sys.modules if name.startswith("gptq2d_quant.calibration")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.delattr(sys.modules["gptq2d_quant"], "calibration")
+    fresh = importlib.import_module("gptq2d_quant.calibration.windows")
+    windows = fresh.read_windows([Source(path=str(ids_file))], Tokens(tmp_path, 256), 32, 99)
+    rows = [json.loads(line)["input_ids"] for line in ids_file.read_text().splitlines()]
+    assert [window.tolist() for window in windows] == rows

@@ -1,0 +1,226 @@
+import bz2
+import csv
+import gzip
+import io
+import json
+import lzma
+import re
+import tracemalloc
+from pathlib import Path
+
+import datasets
+import pyarrow as pa
+import pytest
+import zstandard
+from pyarrow import feather, parquet
+from tiny import write_rows
+
+from gptq2d_quant import UserError
+from gptq2d_quant.calibration import json_files
+
+TEXTS = [
+    'Café, "quoted"; and more',
+    "two\nlines",
+    "NA",
+    "007",
+    "a\ttab",
+    "naïve € long " * 9 + "end",
+]
+ROWS = [{"id": k, "text": text} for k, text in enumerate(TEXTS)]
+PLAIN = "</s>".join(TEXTS)
+LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 12\n"
+
+
+def table(separator=",", header=("id", "text")):
+    text = io.StringIO()
+    rows = [list(row.values())[-len(header) :] for row in ROWS]
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
+
+
+FORMS = {
+    "a.txt": PLAIN,
+    "a.py": PLAIN,
+    "a.jsonl": LINES,
+    "lines.json": LINES,
+    "strings.jsonl": "".join(json.dumps(text) + "\n" for text in TEXTS),
+    "blank.jsonl": '\n{"text": null}\n{"text": ""}\n'
+    + LINES.replace('"text"', '"Text"', 2)
+    + "\n\n",
+    "a.json": json.dumps(ROWS, indent=2),
+    "compact.json": json.dumps(TEXTS),
+    "wrapped.json": json.dumps({"name": "x", "data": ROWS}),
+    "columns.json": json.dumps({"text": TEXTS, "id": list(range(6))}),
+    "one.json": json.dumps({"text": PLAIN}),
+    "unusual.jsonl": LINES.replace('"text"', '"passage"'),
+    "a.csv": table(),
+    "A.CSV": table(header=("ID", " Text ")),
+    "semicolons.csv": table(";"),
+    "lone.csv": table(";", ("text",)),
+    "titled.csv": "sep=;\nExport of our text, 2024\n\n" + table(";") + ";\n\n",
+    "spaced.csv": re.sub(r"(?m)^(\d|id),", r"\1, ", table()),
+    "unusual.csv": table(";", ("nr", "passage")),
+    "details.csv": "Exported,today\nBy,someone\n\n" + table(),
+    "indexed.csv": table(header=("", "text")),
+    "splits.json": json.dumps({"test": ["no"], "train": ROWS}),
+    "indented.jsonl": "\n".join(json.dumps(row, indent=1) for row in ROWS),
+    "a.tsv": table("\t"),
+}
+SAVINGS = {
+    "utf-8": lambda text: text.encode(),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16-le": lambda text: text.encode("utf-16-le"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    ".gz": lambda text: gzip.compress(text.encode()),
+    ".bz2": lambda text: bz2.compress(text.encode()),
+    ".XZ": lambda text: lzma.compress(text.encode()),
+    ".zst": lambda text: b"".join(zstandard.compress(p.encode()) for p in (text[:9], text[9:])),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_gives_the_same_tokens(name, text_of, tmp_path):
+    for saving, encode in SAVINGS.items():
+        path = tmp_path / (name + saving * (saving[0] == "."))
+        path.write_bytes(encode(FORMS[name]))
+        assert text_of(path) == PLAIN, saving
+
+
+def test_parquet_folders_and_data_sets(text_of, tmp_path):
+    data = datasets.Dataset.from_list(ROWS)
+    data.to_parquet(tmp_path / "a.parquet")
+    (tmp_path / "a.parquet.gz").write_bytes(gzip.compress((tmp_path / "a.parquet").read_bytes()))
+    data.save_to_disk(tmp_path / "saved")
+    datasets.DatasetDict(train=data, test=data.select([0])).save_to_disk(tmp_path / "splits")
+    (tmp_path / "folder" / "b").mkdir(parents=True)
+    (tmp_path / "folder" / "README.md").write_text("not data")
+    (tmp_path / "folder" / "a.txt").write_text("</s>".join(TEXTS[:2]), encoding="utf-8")
+    write_rows(tmp_path / "folder" / "b" / "c.jsonl", ROWS[2:])
+    feather.write_feather(pa.Table.from_pylist(ROWS), tmp_path / "a.arrow")
+    for name in (
+        "a.parquet",
+        "a.parquet.gz",
+        "a.arrow",
+        "saved",
+        "saved/*.arrow",
+        "splits",
+        "folder",
+    ):
+        assert text_of(tmp_path / name) == PLAIN, name
+    with pytest.raises(UserError, match=r"no split 'dev'.*train, test"):
+        text_of(tmp_path / "splits", split="dev")
+
+
+def test_a_hub_data_set_is_streamed(text_of, tmp_path, monkeypatch):
+    """Through `datasets` itself, on a local folder that is laid out like a Hub repository."""
+    write_rows(tmp_path / "x.jsonl", [{"title": "t", "words": text} for text in TEXTS])
+    card = "---\nconfigs: [{config_name: en, data_files: [{split: dev, path: x.jsonl}]}]\n---\n"
+    (tmp_path / "README.md").write_text(card)
+    load, calls = datasets.load_dataset, []
+
+    def from_folder(name, *args, **kwargs):
+        calls.append((name, kwargs["streaming"]))
+        return load(str(tmp_path), *args, **kwargs)
+
+    monkeypatch.setattr(datasets, "load_dataset", from_folder)
+    assert text_of(Path("org/name"), dataset_config="en", split="dev", column="words") == PLAIN
+    assert calls == [("org/name", True)]
+    with pytest.raises(UserError, match=r"org/name.*'fr'"):
+        text_of(Path("org/name"), dataset_config="fr")
+
+
+def test_windows_1252_is_named_or_stated(text_of, tmp_path):
+    (tmp_path / "a.txt").write_bytes(("\n" + PLAIN).encode("cp1252"))
+    with pytest.raises(UserError, match=r"line 2: not utf-8.*--encoding"):
+        text_of(tmp_path / "a.txt")
+    assert text_of(tmp_path / "a.txt", encoding="cp1252") == "\n" + PLAIN
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.jsonl", '{"input_ids": [5]}\n{"input_ids": [5, 260]}', "a.jsonl, line 2: token id 260"),
+        ("a.jsonl", '{"input_ids": [5, -100]}', "line 1: token id -100"),
+        ("a.jsonl", '{"input_ids": [5, 6.5]}', "line 1: expected text"),
+        (
+            "a.jsonl",
+            '{"text": "a"}\n\n{"text": "b\n{"text": "c"}',
+            "a.jsonl, line 3: not valid JSON",
+        ),
+        ("a.jsonl", '{"text": "a"}\n{"other": "b"}', "line 2: no 'text'"),
+        ("a.jsonl", '{"text": "a", "text": "b"}', "key text repeats"),
+        ("a.jsonl", '{"text": "\\ud800"}', "surrogate"),
+        ("a.jsonl", '{"q": "a", "r": "b"}', "'q', 'r'; choose one with --column"),
+        ("a.jsonl", '{"messages": [{"content": "a"}]}', "line 1: a message needs role"),
+        ("a.json", "[" * 100_000, "not usable JSON"),
+        ("a.jsonl", "", "a.jsonl is empty"),
+        ("a.csv", "text\n", "a.csv is empty"),
+        ("a.csv", "q,r\na,b\n", "'q', 'r'; choose one with --column"),
+        ("a.csv", "id,text\n1,a,b\n", "line 2: 3 cells under 2"),
+        ("a.csv", 'id,text\n1,"open\n2,b\n', "line 2: broken quoting"),
+        ("a.csv", "text,Text\na,b\n", "heading repeats"),
+        ("a.txt", "plain text then\0binary", "NUL"),
+        ("a.parquet", "text", "cannot read .*a.parquet"),
+        ("a.parquet", POINTER, "a.parquet is a Git LFS pointer"),
+        ("a.txt", POINTER, "a.txt is a Git LFS pointer"),
+        ("a.jsonl.zst", POINTER, "Git LFS pointer"),
+        ("a.txt.gz", "text", "cannot read .*a.txt.gz"),
+        ("a.txt", " \n\n", "a.txt is empty"),
+        ("a.json", '[{"text": "a"},\n{"text": "b"}', "line 2: not valid JSON"),
+        ("a.csv", "1,Just a row of data\n2,And one more\n", "choose one with --column"),
+        ("a.csv", "note,kind\nHello there,text\nA photo,image\n", "'note'.*--column"),
+        ("a.txt.zip", "text", "unknown kind of file"),
+        ("a.xlsx", "text", "unknown kind of file"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_bad_data_is_named(name, content, message, text_of, tmp_path):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(UserError, match=message):
+        text_of(tmp_path / name)
+
+
+def test_a_cell_that_says_text_is_not_the_header(text_of, tmp_path):
+    path = tmp_path / "a.csv"
+    for kinds in (("text", "image"), ("image", "text"), ("text", "text")):
+        path.write_text("nr,note,kind\n1,Low tide,{}\n2,High tide,{}\n".format(*kinds))
+        assert text_of(path) == text_of(path, column="note") == "Low tide</s>High tide"
+        with pytest.raises(UserError, match="no column 'text'"):
+            text_of(path, column="text")
+
+
+def test_a_huge_row_is_read_up_to_the_limit(text_of, tmp_path, monkeypatch):
+    row = "word é " * 12_000 + "end"
+    path = write_rows(tmp_path / "a.jsonl", [{"text": row}] * 2)
+    assert text_of(path) == f"{row}</s>{row}"
+    monkeypatch.setattr(json_files, "MAX_VALUE", 1000)
+    with pytest.raises(UserError, match="line 1: over the limit"):
+        text_of(path)
+
+
+@pytest.mark.parametrize(
+    "name", ["a.jsonl", "list.json", "data.json", "a.csv", "a.txt", "a.parquet"]
+)
+def test_memory_does_not_grow_with_the_file(name, read, tmp_path):
+    rows = [{"text": f"Row {k} " + "of many " * 120} for k in range(20_000)]  # 20 MB
+    path = tmp_path / name
+    if name == "a.parquet":
+        parquet.write_table(pa.Table.from_pylist(rows), path, compression="none")
+    elif name == "a.jsonl":
+        write_rows(path, rows)
+    elif name.endswith(".json"):
+        path.write_text(json.dumps(rows if name == "list.json" else {"v": 1, "data": rows}))
+    else:
+        path.write_text("text\n" + "\n".join(row["text"] for row in rows))
+    read(["Load the tokenizer."])
+    tracemalloc.start()
+    try:
+        data = read(path, count=4)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert "Row 0 of" in data.describe()["sources"][0]["start"]
+    assert peak < 8e6
