@@ -291,11 +291,15 @@ def _fastest_safe_dtype(stored: torch.dtype, device: torch.device) -> torch.dtyp
 
 def _find_blocks(name: str, module: Any) -> tuple[str, nn.ModuleList]:
     """The decoder's heaviest list of modules."""
-    inside = {id(child) for child in module.get_decoder().modules()}
+    decoder = module.get_decoder()  # in some models, that is what the head is called
+    inside = {
+        id(child) for child in (module if isinstance(decoder, nn.Linear) else decoder).modules()
+    }
     lists = [
         (path, child)
         for path, child in module.named_modules()
         if isinstance(child, nn.ModuleList) and id(child) in inside and len(child)
+        if not re.search("vision|image|audio", path)
     ]
     if not lists:
         raise UserError(f"{name} has no list of decoder blocks")
