@@ -13,13 +13,8 @@ from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.memory import keep_freed_memory
 from gptq2d_quant.settings import yaqa_flags
 from gptq2d_quant.settings.resolve import resolve
-from gptq2d_quant.settings.schema import (
-    Common,
-    EvalSettings,
-    QuantizeSettings,
-    SketchSettings,
-    traits,
-)
+from gptq2d_quant.settings.schema import Common, EvalSettings, QuantizeSettings, SketchSettings
+from gptq2d_quant.settings.values import traits
 
 COMMANDS: dict[str, tuple[type[Common], str]] = {
     "quantize": (QuantizeSettings, "Quantize a model into a low-bit checkpoint."),
@@ -64,13 +59,14 @@ def _add_setting(parser: argparse.ArgumentParser, kind: type[Common], name: str)
     field, marks, default = kind.model_fields[name], traits(kind, name), default_of(kind, name)
     text = f"{field.description}{f' Default: {default}.' if default else ''}".replace("%", "%%")
     if marks.get("positional"):
-        parser.add_argument(name, nargs="?", metavar=marks["placeholder"], help=text)
+        count = "*" if get_origin(field.annotation) is list else "?"
+        parser.add_argument(name, nargs=count, metavar=marks["placeholder"], help=text)
         return
     flags = [*filter(None, [marks.get("short")]), flag_of(kind, name)]
     if field.annotation is bool:
         parser.add_argument(*flags, dest=name, action=argparse.BooleanOptionalAction, help=text)
         return
-    repeats = get_origin(field.annotation) in (list, dict)
+    repeats = get_origin(field.annotation) in (list, dict) or marks.get("repeats")
     shown = marks["placeholder"] or "|".join(choices_of(kind, name))
     action = "append" if repeats else "store"
     parser.add_argument(*flags, dest=name, action=action, metavar=shown, help=text)
@@ -110,7 +106,12 @@ def _run(arguments: list[str]) -> None:
         hyphenated = flag.replace("_", "-")
         return hyphenated + equals + value if hyphenated in known else argument
 
-    flags: dict[str, Any] = vars(parser.parse_args([respell(word) for word in arguments]))
+    parsed, extra = parser.parse_known_args([respell(word) for word in arguments])
+    flags: dict[str, Any] = {k: v for k, v in vars(parsed).items() if v != []}
+    if extra and (flags["command"] != "eval" or any(word.startswith("-") for word in extra)):
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    if extra:  # argparse takes only one unbroken run of checkpoints
+        flags["quantized"] = [*flags.get("quantized", []), *extra]
     command, config, as_json = flags.pop("command"), flags.pop("config", None), flags.pop("json", 0)
     debug = flags.pop("debug")
     settings = resolve(COMMANDS[command][0], yaqa_flags.translate(command, flags), config)
@@ -124,14 +125,15 @@ def _run(arguments: list[str]) -> None:
     keep_freed_memory()
     from gptq2d_quant import pipeline
     from gptq2d_quant.evaluation.summary import summarize
+    from gptq2d_quant.inputs import Held
 
     if isinstance(settings, QuantizeSettings):
-        result = pipeline.quantize(settings)
+        result = pipeline.quantize(settings, Held())
     elif isinstance(settings, SketchSettings):
-        result = pipeline.sketch(settings)
+        result = pipeline.sketch(settings, Held())
     else:
         assert isinstance(settings, EvalSettings)
-        result = pipeline.evaluate(settings)
+        result = pipeline.evaluate(settings, Held())
     if result:
         text = json.dumps(result, indent=2) if as_json else summarize(result)
         encoding = sys.stdout.encoding or "utf-8"  # not every console has ± and →
@@ -154,7 +156,9 @@ def main(arguments: list[str] | None = None) -> int:
         if "--debug" in arguments:
             raise
         message, status = _describe(error)
-        print(f"gptq2d: {' '.join(message.splitlines())}", file=sys.stderr)
+        print(f"gptq2d: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            os._exit(status)  # an orderly exit may wait for the other ranks; the launcher ends them
         return status
     return 0
 

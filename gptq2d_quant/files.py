@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import errno
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -8,10 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import xxhash
 from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
+from gptq2d_quant.console import log
 from gptq2d_quant.errors import UserError, first_line
 
 PARTIAL = ".partial"
@@ -69,3 +72,31 @@ def check_version(record: dict[str, Any], supported: int, what: Path) -> None:
             f"{what} has format version {record.get('version')}, and this release reads version "
             f"{supported}; upgrade gptq2d_quant"
         )
+
+
+def checksum(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
+
+
+class SealedFolder:
+    """Files that a later attempt at a run takes as done, unless they have changed since."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._seals = path, path.with_name(f"{path.name}.sums")
+
+    def has(self, name: str) -> bool:
+        if not (self.path / name).exists() or not (self._seals / name).exists():
+            return False
+        if (self._seals / name).read_bytes() == checksum(self.path / name).encode():
+            return True
+        log.warning("%s was damaged, and will be made again.", self.path / name)
+        (self._seals / name).unlink()
+        return False
+
+    def seal(self, name: str) -> None:
+        """Call this once the file is whole."""
+        write_text(self._seals / name, checksum(self.path / name))
+
+    def checksum(self, name: str) -> str:
+        return (self._seals / name).read_text()

@@ -1,198 +1,164 @@
-"""The three commands, stage by stage.
+"""The three commands, as the data flows.
 
-settings → plan → windows → layer walk → sketches → sweep → codes → checkpoint → report
+    source ─► walk ─► sketches ─┬► balance ─► fit ─► sweep ─► codes ─► refine ─► write ─► score
+    text ─► windows ─┘          └► the same for each further output
 """
 
-import tempfile
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from gptq2d_quant.calibration.self_written import EVALUATION, windows_at_once, write_windows
-from gptq2d_quant.console import log, progress
+from gptq2d_quant.console import log
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.evaluation.scoring import open_quantized, score
-from gptq2d_quant.formats.base import Schemes
-from gptq2d_quant.formats.writer import Writer
-from gptq2d_quant.model.layers import find_layers
-from gptq2d_quant.ranks import Ranks
+from gptq2d_quant.evaluation.scoring import rival, scoring
+from gptq2d_quant.formats import read_checkpoint
+from gptq2d_quant.inputs import Held, Inputs, open_inputs
+from gptq2d_quant.method.sketcher import Sketcher, start_collector
+from gptq2d_quant.method.stages import keep_if_reread, round_outputs, run_folds, store_sketches, target_of
+from gptq2d_quant.method.walks import Walks, checked_segments
+from gptq2d_quant.method.windows import Windows
+from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.plan.amounts import choose_amounts, data_warnings
+from gptq2d_quant.plan.budgets import device_budget, usual_batch
+from gptq2d_quant.plan.run import Plan, plan_quantizing, plan_sketching
+from gptq2d_quant.publishing import (
+    Staged,
+    final_report,
+    publish,
+    score_checkpoints,
+    write_checkpoint,
+)
 from gptq2d_quant.refine.stages import refine
-from gptq2d_quant.run import quantizing, sketching
-from gptq2d_quant.run.blocks import CodeStore, choose_widths, round_blocks, store_sketches
-from gptq2d_quant.run.earlier import as_begun
-from gptq2d_quant.run.folder import OutputFolder
-from gptq2d_quant.run.job import Job, contents_identity, settings_identity
-from gptq2d_quant.run.opening import data_warnings, describe_resources, opening
-from gptq2d_quant.run.plan import Plan, make_plan
-from gptq2d_quant.run.report import write_report
-from gptq2d_quant.run.resources import batch_size, check_disk, memory_budget, plan_resources
-from gptq2d_quant.run.saved_folds import folds_of_run
-from gptq2d_quant.settings.schema import EvalSettings, QuantizeSettings, SketchSettings
+from gptq2d_quant.settings.schema import Calibrated, EvalSettings, QuantizeSettings, SketchSettings
+from gptq2d_quant.sketches.recipes import RECIPES
 from gptq2d_quant.sketches.store import SketchStore
+from gptq2d_quant.work.earlier import as_begun
+from gptq2d_quant.work.quantizing import Output, claim
+from gptq2d_quant.work.sketching import claim_store
+from gptq2d_quant.work.work import Clock, Work
 
 
-def quantize(settings: QuantizeSettings) -> dict[str, Any]:
-    quantizing.check_combinations(settings)
-    with (
-        opening(settings, settings.model, settings.calibration, settings.dtype) as opened,
-        ExitStack() as held,
-    ):
-        model, ranks = opened.model, opened.ranks
-        settings = settings.model_copy(update=ranks.from_leader(partial(as_begun, settings)))
-        plan = make_plan(model, settings)
-        resources = plan_resources(model, list(plan.schemes), settings, opened.length, ranks.count)
-        for note in (*plan.notes, *resources.notes):
-            log.info(note)
-        for warning in plan.warnings:
-            log.warning(warning)
+def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
+    clock = Clock(time.perf_counter())
+    with open_inputs(settings, held) as inputs:
+        model, ranks = inputs.model, inputs.ranks
+        settings = as_begun(settings, ranks)
+        plan = plan_quantizing(model, settings, inputs.read, ranks.count)
+        plan.announce()
         if settings.dry_run:
-            disk = sum(quantizing.disk_needs(model, settings, plan, resources))
-            output = {"output_bytes": plan.size(model, settings.target_bits)}
-            return {"plan": plan.describe(model) | output | describe_resources(resources, disk)}
-
-        folder = OutputFolder(Path(settings.output), work_dir=settings.work_dir)
-        ranks.from_leader(lambda: held.enter_context(folder.claimed()))
-        start = ranks.from_leader(
-            lambda: quantizing.start(opened, settings, plan, resources, folder)
-        )
-        if start.finished:
-            log.info("%s already holds this run, finished. Nothing was changed.", folder.output)
-            return (ranks.leads and folder.report()) or {}
-        warnings = data_warnings(start.given[: settings.samples], settings.samples, opened.length)
-        for warning in warnings:
-            log.warning(warning)
-
-        begin = partial(folder.begin, start.run, settings.overwrite)
-        with opened.job(settings, plan.layers, resources, folder, start.given, begin) as job:
-            if settings.balance and (settings.hessians or settings.sketch != "none"):
-                with job.timed("checks"):
-                    plan = replace(plan, folds=folds_of_run(job, plan))
-            writer = Writer(folder.staged, model, plan.format, list(plan.schemes), plan.folds)
-            schemes, stages = _round(job, settings, plan, writer)
-        if not ranks.leads:
-            return {}
-        with job.timed("saving"):
-            size = writer.finish(schemes)
-        scores = quantizing.held_out_score(job, settings, folder.staged)
-        final = quantizing.resolved(settings, job, plan, schemes)
-        report = write_report(
-            folder.staged, job, final, plan, schemes, start.run, size, scores, stages, warnings
-        )
-        folder.publish()
-        return report
+            return {"plan": plan.describe(model)}
+        with claim(model, settings, plan, ranks) as folders, ExitStack() as loaded:
+            if outputs := folders.outputs:
+                loaded.enter_context(model.trunk())
+                segments = checked_segments(model, plan.blocks, plan.data.windows, plan.length)
+                work = folders.begin(model, ranks, clock)
+                windows = _windows(inputs, settings, plan, work)
+                walks = _walks(segments, settings, plan, work)
+                sketcher = _sketcher(walks, windows, settings, plan, work)
+                folds = run_folds(segments, plan.blocks, outputs, sketcher)
+                sketcher = keep_if_reread(sketcher, plan.layers, outputs)
+                outputs = round_outputs(sketcher, folds, outputs)  # balance, fit, sweep
+                with ranks.leader_alone() as leads:
+                    if leads:
+                        staged = [_refined(k, walks, windows, sketcher, work) for k in outputs]
+                        with work.timed("scoring"):
+                            score_checkpoints(staged, walks, windows, settings)
+                        for checkpoint in staged:
+                            publish(model, plan, checkpoint, clock.seconds, held.stand_ins)
+            return final_report(folders, plan) if ranks.leads else {}
 
 
-def _round(
-    job: Job, settings: QuantizeSettings, plan: Plan, writer: Writer
-) -> tuple[Schemes, list[dict[str, Any]]]:
-    """Write every block's shard. Returns the schemes used, and what the refinements scored."""
-    schemes, leads = plan.schemes, job.ranks.leads
-    store = SketchStore.open(Path(settings.hessians)) if settings.hessians else None
-    if plan.free or settings.drift:  # these read the sketches again, on the first rank alone
-        if store is None:
-            store = SketchStore(job.folder.path / "sketches")
-            store_sketches(job, list(schemes), store)
-        job.ranks = Ranks()
-        if not leads:
-            return schemes, []
-    if store and settings.target_bits and plan.free:
-        schemes = choose_widths(job, plan, store, settings.target_bits)
-    if not settings.drift and not settings.tune_steps:
-        round_blocks(job, plan, schemes, store, writer.shard, writer.write_block)
-        return schemes, []
-
-    codes = CodeStore(job.folder.path / "rounded", job, schemes)
-    round_blocks(job, plan, schemes, store, codes.path, codes.write)
-    job.ranks = Ranks()
-    if not leads:
-        return schemes, []
-    codes, stages = refine(job, settings, plan, store, codes)
-    with job.timed("saving"):
-        for block in progress(range(len(job.model.blocks)), "Saving", "block"):
-            writer.write_block(block, *codes.read(block))
-    return schemes, stages
-
-
-def sketch(settings: SketchSettings) -> dict[str, Any]:
-    with (
-        opening(settings, settings.model, settings.calibration, settings.dtype) as opened,
-        ExitStack() as held,
-    ):
-        model, ranks = opened.model, opened.ranks
-        everything = find_layers(model)[0]
-        layers = sketching.chosen_layers(everything, len(model.blocks), settings)
-        resources = plan_resources(model, layers, settings, opened.length, ranks.count)
+def sketch(settings: SketchSettings, held: Held) -> dict[str, Any]:
+    clock = Clock(time.perf_counter())
+    with open_inputs(settings, held) as inputs:
+        model, ranks = inputs.model, inputs.ranks
+        settings = as_begun(settings, ranks)
+        plan = plan_sketching(model, settings, inputs.read, ranks.count)
+        plan.announce()
         if settings.dry_run:
-            return {
-                "plan": describe_resources(
-                    resources, resources.sketches_size + resources.states_size
-                )
-            }
-
+            return {"plan": plan.describe(model)}
         store = SketchStore(Path(settings.output), settings.layout)
-        folder = sketching.work_folder(settings, layers)
-
-        def start() -> Any:
-            held.enter_context(folder.claimed())
-            run = settings_identity(settings, opened.length)
-            sketching.check_store(store, run, settings.overwrite)
-            share = sum(not store.has(layer) for layer in layers) / len(layers)
-            needs = [
-                (store.folder, int(share * resources.sketches_size)),
-                (folder.scratch, resources.states_size if share else 0),
-            ]
-            check_disk(needs, [folder.scratch])
-            given = opened.read(settings.samples)
-            return run | contents_identity(model, given), given
-
-        def begin() -> None:
-            sketching.begin_store(store, run, layers, settings)
-            folder.begin(
-                run, restart=settings.overwrite or (folder.record() or {}).get("run") != run
-            )
-            if all(map(store.has, layers)):
-                log.info("%s already holds these sketches. Nothing was changed.", store.folder)
-
-        run, given = ranks.from_leader(start)
-        for warning in data_warnings(given, settings.samples, opened.length):
-            log.warning(warning)
-        with opened.job(settings, everything, resources, folder, given, begin) as job:
-            store_sketches(job, layers, store)
+        with claim_store(model, settings, plan, store, ranks) as begin, model.trunk():
+            segments = checked_segments(model, plan.blocks, plan.data.windows, plan.length)
+            work = begin(clock)
+            windows = _windows(inputs, settings, plan, work)
+            walks = _walks(segments, settings, plan, work)
+            store_sketches(_sketcher(walks, windows, settings, plan, work), plan.layers, store)
         if not ranks.leads:
             return {}
-        folder.end()
-        return {
-            "sketches": {
-                "layers": len(layers),
-                "stored": sum(map(store.has, everything)),
-                "of": len(everything),
-            }
-        }
+        asked, stored = sum(k.block is not None for k in plan.layers), sum(map(store.has, plan.blocks))
+        return {"sketches": {"layers": asked, "stored": stored, "of": len(plan.blocks)}}
 
 
-def evaluate(settings: EvalSettings) -> dict[str, Any]:
-    """Both models run in float32 unless a dtype is given: 16 bits would add a KL of their own."""
-    dtype = "float32" if settings.dtype == "auto" else settings.dtype
+def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
     if settings.work_dir:
         Path(settings.work_dir).mkdir(parents=True, exist_ok=True)
-    with (
-        opening(settings, settings.original, settings.data, dtype) as opened,
-        tempfile.TemporaryDirectory(prefix="gptq2d-", dir=settings.work_dir) as work,
-    ):
-        model, count, length = opened.model, settings.samples, opened.length
-        if not opened.ranks.leads:
+    with open_inputs(settings, held) as inputs, ExitStack() as opened:
+        model, ranks = inputs.model, inputs.ranks
+        count, length = choose_amounts(model, 0, settings.samples, settings.seq_len)
+        sources = (read_checkpoint(name, model.source) for name in settings.quantized)
+        rivals = [rival(opened.enter_context(closing(source)), model) for source in sources]
+        data = inputs.read(count, length)
+        if not opened.enter_context(ranks.leader_alone()):
             return {}
-        quantized = open_quantized(settings.quantized, model, settings.trust_remote_code)
-        windows, budget = opened.read(count), memory_budget(model.device, settings)
-        for warning in data_warnings(windows, count, length):
+        for warning in (*data.warnings, *data_warnings(data.windows, count, length)):
             log.warning(warning)
-        if not windows:
+        work = Path(opened.enter_context(TemporaryDirectory("", "gptq2d-", settings.work_dir)))
+        if not (windows := data.windows):
+            budget = settings.memory_budget or device_budget(model.device)
             if not windows_at_once(model, length, budget):
                 raise UserError("the model is too large to write its own text here; give --data")
             seed = (settings.seed, EVALUATION)
-            windows = write_windows(model, opened.tokens, count, length, seed, budget, Path(work))
-        return score(
-            model, quantized, windows, Path(work) / "states", batch_size(model, settings, length)
+            windows = write_windows(model, inputs.tokens, count, length, seed, budget, work)
+        batch = settings.batch_size or usual_batch(model.device, length)
+        with scoring(model, windows, work / "states", batch) as scorer:
+            results = [
+                {"name": name, "bytes": one.source.stored_size} | scorer.score(one)
+                for name, one in zip(settings.quantized, rivals, strict=True)
+            ]
+        return results[0] if len(results) == 1 else {"checkpoints": results}
+
+
+def _windows(inputs: Inputs, settings: Calibrated, plan: Plan, work: Work) -> Windows:
+    # Free memory changes, and the budget sets how many windows are sampled together.
+    first = work.once("budget", lambda: {"bytes": plan.resources.budget})["bytes"]
+    budget, given = settings.memory_budget or first, plan.data.windows
+    return Windows(inputs.model, inputs.tokens, given, plan.samples, plan.length, settings.seed, budget, work)
+
+
+def _walks(segments: Segments, settings: Calibrated, plan: Plan, work: Work) -> Walks:
+    needs = plan.resources
+    memory = (needs.states_in_ram, needs.states_on_device)
+    return Walks(segments, work.states, needs.batch_size, settings.seed, settings.labels, memory)
+
+
+def _sketcher(
+    walks: Walks, windows: Windows, settings: Calibrated, plan: Plan, work: Work
+) -> Sketcher:
+    model, needs = walks.segments.model, plan.resources
+    if isinstance(settings, QuantizeSettings) and settings.hessians:
+        return Sketcher(model, work, store=SketchStore.open(Path(settings.hessians)))
+    if settings.sketch == "none":
+        return Sketcher(model, work)
+    how = RECIPES[settings.sketch], settings.power_iters, settings.fp64_accum
+    collector = partial(start_collector, walks, windows, *how, needs.room, needs.slots, work.ranks)
+    return Sketcher(model, work, collector)
+
+
+def _refined(output: Output, walks: Walks, windows: Windows, sketcher: Sketcher, work: Work) -> Staged:
+    """The output's checkpoint, written from its best codes."""
+    model, layout = sketcher.model, output.layout
+    codes, own, history = output.codes(model), layout.settings, list[dict[str, Any]]()
+    if own.refines:
+        walks = replace(walks, folder=walks.folder / (layout.name or ""))
+        target = target_of(layout.types, own)
+        codes, history = refine(
+            walks, windows.calibration, sketcher.store, target, codes, own.drift, own.tune_steps, work
         )
+    with work.timed("saving"):
+        return write_checkpoint(model, output, codes, history)

@@ -57,6 +57,21 @@ class Ranks:
             raise message[0]
         return message[0]
 
+    @contextmanager
+    def leader_alone(self) -> Iterator[bool]:
+        """Gives whether this is the first rank. The others wait, and share its refusal."""
+        refusal: UserError | None = None
+        try:
+            yield self.leads
+        except UserError as error:
+            refusal = error
+
+        def outcome() -> None:
+            if refusal:
+                raise refusal
+
+        self.from_leader(outcome)
+
 
 def launched_count() -> int:
     """The number of processes that torchrun or accelerate started."""
@@ -88,6 +103,10 @@ def joined(device: torch.device) -> Iterator[Ranks]:
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
         try:
             yield Ranks(dist.get_rank(), dist.get_world_size()) if launched_count() > 1 else Ranks()
-        finally:
-            if ours:
+        except BaseException:
+            # Leaving an NCCL group waits for ranks that may be in a collective, and so for ever.
+            if ours and device.type != "cuda":
                 dist.destroy_process_group()
+            raise
+        if ours:
+            dist.destroy_process_group()

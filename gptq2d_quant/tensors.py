@@ -11,3 +11,8 @@ def all_finite(tensor: Tensor) -> bool:
 
 def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
+
+
+def stacked(tensors: list[Tensor]) -> Tensor:
+    """`torch.stack`, with no copy of a lone tensor."""
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)

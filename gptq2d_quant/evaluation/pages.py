@@ -7,26 +7,29 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from huggingface_hub import ModelCard, ModelCardData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gptq2d_quant.console import size_text, some
-from gptq2d_quant.evaluation.summary import result_rows
+from gptq2d_quant.evaluation.plot import kl_against_size
+from gptq2d_quant.evaluation.summary import output_table, result_rows
 from gptq2d_quant.files import write_text
 
 CARD, PAGE = "README.md", "report.html"
 
 
-def licence_of(folder: Path) -> dict[str, str]:
-    """The licence fields of a model card's front matter."""
+def licence_of(folder: Path) -> dict[str, Any]:
+    """The licence fields of a model card's header."""
     try:
-        text = (folder / CARD).read_text(encoding="utf-8-sig")
-    except (OSError, ValueError):
+        header = ModelCard((folder / CARD).read_text(encoding="utf-8-sig"), True).data.to_dict()
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
         return {}
-    front = re.match(r"---\n(.*?)\n---", text, re.DOTALL)
-    fields = re.findall(
-        r"^(license(?:_name|_link)?):\s*(?:- *)?(\S.*)$", front[1] if front else "", re.MULTILINE
-    )
-    return {key: value.strip("\"' ") for key, value in fields}
+    fields = {key: header.get(key) for key in ("license", "license_name", "license_link")}
+    return {
+        key: [str(item) for item in value] if isinstance(value, list) else str(value).strip()
+        for key, value in fields.items()
+        if value
+    }
 
 
 def _code(value: Any) -> str:
@@ -38,12 +41,12 @@ def _code(value: Any) -> str:
 
 def _heat_map(layers: list[dict[str, Any]]) -> dict[str, Any]:
     """Blocks by roles, shaded on a logarithmic scale. A block's experts share a cell."""
-    predicted = all(layer["predicted_kl"] is not None for layer in layers)
+    predicted = any(layer["predicted_kl"] is not None for layer in layers)
     groups = defaultdict(list)
     for layer in layers:
         groups[layer["block"], layer["role"]].append(layer)
     values = {
-        place: 1e3 * sum(k["predicted_kl"] for k in group)
+        place: 1e3 * sum(k["predicted_kl"] or 0 for k in group)
         if predicted
         else sum(k["error"] for k in group) / (sum(k["plain_error"] for k in group) or 1)
         for place, group in groups.items()
@@ -59,12 +62,12 @@ def _heat_map(layers: list[dict[str, Any]]) -> dict[str, Any]:
         }
         for place, value in values.items()
     }
-    blocks = sorted({block for block, _ in groups})
+    blocks = sorted({block for block, _ in groups}, key=lambda block: (block is None, block))
     rows = [(block, [cells.get((block, role)) for role in roles]) for block in blocks]
     return {"predicted": predicted, "roles": roles, "rows": rows}
 
 
-def write_pages(folder: Path, report: dict[str, Any]) -> None:
+def _render(path: Path, template: str, **context: Any) -> None:
     templates = Environment(
         loader=PackageLoader(__package__),
         autoescape=lambda name: ".html" in (name or ""),
@@ -74,17 +77,23 @@ def write_pages(folder: Path, report: dict[str, Any]) -> None:
         keep_trailing_newline=True,
     )
     templates.filters |= {"code": _code, "size": size_text, "some": some}
-    front = {"library_name": "transformers", "tags": ["quantized", "gptq2d", report["format"]]}
+    write_text(path, templates.get_template(template).render(context))
+
+
+def write_pages(folder: Path, report: dict[str, Any]) -> None:
+    runtimes = [usage["runtime"] for usage in report["usage"]]
+    header = ModelCardData(tags=["quantized", "gptq2d", report["format"]], **report["licence"])
+    if "transformers" in runtimes:
+        header.library_name = "transformers"
     if report["on_hub"]:
-        front |= {"base_model": report["model"], "base_model_relation": "quantized"}
-    context = {
-        "report": report,
-        "rows": result_rows(report),
-        "settings": {
-            k: v for k, v in report["settings"].items() if v not in ([], {}) and k != "version"
-        },
-        "heat": _heat_map(report["layers"]),
-        "front_matter": yaml.safe_dump(front | report["licence"]),
-    }
-    for name, template in ((CARD, "card.md.jinja"), (PAGE, "report.html.jinja")):
-        write_text(folder / name, templates.get_template(template).render(context))
+        header.base_model, header["base_model_relation"] = report["model"], "quantized"
+    settings = {k: v for k, v in report["settings"].items() if v not in ([], {})}
+    shared = {"report": report, "rows": result_rows(report), "settings": settings}
+    _render(folder / CARD, "card.md.jinja", header=header.to_yaml(), **shared)
+    _render(folder / PAGE, "report.html.jinja", heat=_heat_map(report["layers"]), **shared)
+
+
+def write_overview(folder: Path, report: dict[str, Any]) -> None:
+    """The page of a run with several outputs."""
+    table, plot = output_table(report["outputs"]), kl_against_size(report["outputs"])
+    _render(folder / PAGE, "overview.html.jinja", report=report, table=table, plot=plot)

@@ -1,6 +1,10 @@
-"""Scoring a checkpoint on disk against its original, one block of one model at a time."""
+"""Scoring checkpoints against one pass of their original, one block of one model at a time."""
 
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,45 +13,99 @@ from torch import Tensor
 
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.compare import compare
+from gptq2d_quant.formats import Types
+from gptq2d_quant.grids import Quantized
+from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.segments import Segments
-from gptq2d_quant.model.sources import open_source
+from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Walk
+from gptq2d_quant.plan.peaks import SLICE
 from gptq2d_quant.tensors import dtype_name
 
+_EXACT = 2e9  # bytes in float32; a run scores larger models in their own dtype, to save memory
 
-def open_quantized(name: str, original: StreamedModel, trust_remote_code: bool) -> StreamedModel:
+
+def rival(source: WeightSource, original: StreamedModel) -> StreamedModel:
+    """A model that is to be compared with `original`, on its device and in its dtype."""
     dtype = dtype_name(original.dtype)
-    quantized = StreamedModel(
-        open_source(name, exact=True), original.device, dtype, trust_remote_code
-    )
-    if quantized.source.rounds_activations:
-        raise UserError(f"{name} uses activation quantization, which eval cannot measure")
-    if quantized.vocabulary != original.vocabulary:
+    model = StreamedModel(source, original.device, dtype, original.trust_remote_code)
+    if model.vocabulary != original.vocabulary:
         raise UserError(
-            f"{name} has {quantized.vocabulary} tokens and {original.source.name} has "
+            f"{source.name} has {model.vocabulary} tokens and {original.source.name} has "
             f"{original.vocabulary}, so their predictions cannot be compared"
         )
-    return quantized
+    if source.rounds_activations:
+        raise UserError(f"{source.name} rounds its activations too, which cannot be scored here")
+    return model
 
 
-@torch.no_grad()
-def score(
+def exact(model: StreamedModel) -> StreamedModel:
+    """The model in float32 if it is small, since 16 bits add a KL of their own."""
+    if model.dtype.itemsize >= 4 or model.size * 4 / model.dtype.itemsize > _EXACT:
+        return model
+    return StreamedModel(model.source, model.device, "float32", model.trust_remote_code)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    original: Walk
+
+    @torch.no_grad()
+    def score(self, model: StreamedModel) -> dict[str, Any]:
+        with model.trunk(like=self.original.model):
+            return self._compare(model)
+
+    @torch.no_grad()
+    def score_plain_rounding(self, types: Types) -> dict[str, Any]:
+        """What `--sketch none` would give."""
+        original = self.original.model
+        model, ends = rival(original.source, original), any(k.block is None for k in types)
+
+        def round_plainly(block: int | None) -> None:
+            for layer in (layer for layer in types if layer.block == block):
+                for part in _parts(model, layer, types):
+                    part.copy_(Quantized.plainly(types[layer], part).values())
+
+        with model.trunk(like=None if ends else original), model.edited(round_plainly):
+            round_plainly(None)
+            return self._compare(model)
+
+    def _compare(self, model: StreamedModel) -> dict[str, Any]:
+        first = self.original
+        if _build(model) == _build(first.model):  # so it is cut alike, and needs no check
+            segments = copy(first.segments)
+            segments.model = model
+        else:
+            segments = Segments(model, [], first.windows[0].long())
+        folder = first.states.folder.with_name("quantized")
+        try:
+            return compare(first, Walk(segments, first.windows, folder, first.batch_size))
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _parts(model: StreamedModel, layer: Layer, types: Types) -> list[Tensor]:
+    weight = layer.weight(model)
+    return list(weight.split(max(1, SLICE // layer.shape[1]))) if layer.block is None else [weight]
+
+
+def _build(model: StreamedModel) -> object:
+    return type(model.module), {name: tensor.shape for name, tensor in model.empty.items()}
+
+
+@contextmanager
+def scoring(
     original: StreamedModel,
-    quantized: StreamedModel,
     windows: list[Tensor],
     folder: Path,
     batch: int,
-) -> dict[str, Any]:
+    segments: Segments | None = None,
+) -> Iterator[Scorer]:
+    """`segments` may be those of the same model in any dtype."""
     shutil.rmtree(folder, ignore_errors=True)
-    with original.trunk(), quantized.trunk(like=original):
-        walks = (
-            Walk(
-                Segments(model, [], windows[0].long()),
-                dict(enumerate(windows)),
-                folder / name,
-                batch,
-            )
-            for name, model in (("original", original), ("quantized", quantized))
-        )
-        return compare(*walks)
+    with original.trunk():
+        if segments is None or segments.model is not original:
+            segments = Segments(original, [], windows[0].long())
+        yield Scorer(Walk(segments, dict(enumerate(windows)), folder / "original", batch))
+    shutil.rmtree(folder, ignore_errors=True)

@@ -1,8 +1,10 @@
-"""Results as text for a terminal."""
+"""Results as text for a terminal. Only measured figures go into a report's rows."""
 
 from typing import Any
 
 from gptq2d_quant.console import size_text, some
+
+Rows = list[tuple[str, ...]]
 
 
 def with_error(entry: dict[str, Any], digits: str, scale: float = 1) -> str:
@@ -10,74 +12,119 @@ def with_error(entry: dict[str, Any], digits: str, scale: float = 1) -> str:
     return f"{scale * entry['mean']:{digits}}{error}"
 
 
-def score_rows(scores: dict[str, Any]) -> list[tuple[str, str]]:
+def _kl(scores: dict[str, Any]) -> str:
+    return f"{with_error(scores['kl'], '.5f')} (median {scores['kl']['median']:.5f})"
+
+
+def _top1(scores: dict[str, Any]) -> str:
+    return with_error(scores["top1_agreement"], ".2f", 100)
+
+
+def _scored_on(scores: dict[str, Any]) -> str:
     source = f" of {scores['text']}" if "text" in scores else ""
+    return f"{scores['tokens']:,} tokens{source}, in {scores['dtype']}"
+
+
+def score_rows(scores: dict[str, Any]) -> Rows:
+    rows: Rows = [("KL, nats a token", _kl(scores)), ("Top-1 agreement, %", _top1(scores))]
+    if plain := scores.get("plain_rounding"):
+        rows += [("KL of plain rounding", _kl(plain)), ("Top-1 of plain rounding, %", _top1(plain))]
     return [
-        (
-            "KL, nats a token",
-            f"{with_error(scores['kl'], '.5f')} (median {scores['kl']['median']:.5f})",
-        ),
+        *rows,
         ("Perplexity, original", with_error(scores["perplexity_original"], ".3f")),
         ("Perplexity, quantized", with_error(scores["perplexity_quantized"], ".3f")),
-        ("Top-1 agreement, %", with_error(scores["top1_agreement"], ".2f", 100)),
-        ("Scored on", f"{scores['tokens']:,} tokens{source}, in {scores['dtype']}"),
+        ("Scored on", _scored_on(scores)),
     ]
 
 
-def result_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
-    sizes, gain = report["sizes"], report["predicted_gain_over_plain_rounding"]
+def result_rows(report: dict[str, Any]) -> Rows:
+    sizes = report["sizes"]
+    bits = f"{sizes['code_bits']:.2f} in codes, {sizes['stored_bits']:.2f} as stored"
     return [
         ("Format", f"{report['format']}: {'; '.join(report['schemes'])}"),
         ("Size", f"{size_text(sizes['original_bytes'])} → {size_text(sizes['quantized_bytes'])}"),
-        (
-            "Bits a weight",
-            f"{sizes['code_bits']:.2f} in codes, {sizes['stored_bits']:.2f} as stored",
-        ),
+        ("Bits a weight", bits),
         *(score_rows(report["evaluation"]) if report["evaluation"] else []),
-        *(
-            [("Gain over plain rounding", f"{gain:.1f}× less error, as the sketches predict")]
-            if gain
-            else []
-        ),
         ("Time", f"{sum(report['seconds'].values()):.0f} s"),
     ]
 
 
-def _plan_rows(plan: dict[str, Any]) -> list[tuple[str, str]]:
-    rows = [
-        (
-            f"{k['count']} × {k['layer']}",
-            f"{k['shape'][0]}×{k['shape'][1]}, {k['scheme']}; vLLM: {k['vllm']}",
-        )
-        for k in plan.get("schemes", [])
+def output_table(outputs: list[dict[str, Any]]) -> Rows:
+    rows: Rows = [("Output", "Format", "Size", "KL", "Top-1, %", "KL of plain rounding")]
+    for output in outputs:
+        scores, size = output["evaluation"], size_text(output["sizes"]["quantized_bytes"])
+        plain = (scores or {}).get("plain_rounding")
+        figures = (_kl(scores), _top1(scores)) if scores else ("-", "-")
+        rows.append((output["name"], output["format"], size, *figures, _kl(plain) if plain else "-"))
+    return rows
+
+
+def _checkpoint_table(checkpoints: list[dict[str, Any]]) -> Rows:
+    original = with_error(checkpoints[0]["perplexity_original"], ".3f")
+    return [
+        ("Checkpoint", "Size", "KL", "Top-1, %", f"Perplexity (original {original})"),
+        *(
+            (k["name"], size_text(k["bytes"]), _kl(k), _top1(k), with_error(k["perplexity_quantized"], ".3f"))
+            for k in checkpoints
+        ),
+    ]
+
+
+def _layout_rows(layout: dict[str, Any]) -> Rows:
+    rows: Rows = [
+        (f"{k['count']} × {k['layer']}", "{}×{}, {scheme}; {kernels}".format(*k["shape"], **k))
+        for k in layout["schemes"]
     ]
     rows += [
         (f"Dense, {size_text(k['bytes'])}", f"{some(k['tensors'], 2)}: {k['reason']}")
-        for k in plan.get("dense", [])
+        for k in layout["dense"]
     ]
-    if "format" in plan:
-        rows.append(("Output", f"{size_text(plan['output_bytes'])}, {plan['format']}"))
-    peaks = "; ".join(
-        f"{size_text(size)} for {stage}" for stage, size in plan["device_bytes"].items()
-    )
+    title = f"Output {layout['name'] or ''}".strip()
+    return [*rows, (title, f"{size_text(layout['output_bytes'])}, {layout['format']}")]
+
+
+def _data_rows(plan: dict[str, Any]) -> Rows:
+    rows: Rows = [("Windows", f"up to {plan['samples']} of {plan['seq_len']} tokens")]
+    for source in plan["data"]["sources"]:
+        parts = [
+            f"{source['tokens']:,} tokens from {source['rows'] or 0:,} rows",
+            *([f"of {some(source['files'])}"] if source["files"] else []),
+            *([f"in the column {source['column']}"] if source["column"] else []),
+        ]
+        rows += [(f"Data, {source['name']}", " ".join(parts)), ("It begins", repr(source["start"]))]
+    return rows
+
+
+def _plan_rows(plan: dict[str, Any]) -> Rows:
+    peaks = "; ".join(f"{size_text(size)} for {k}" for k, size in plan["device_bytes"].items())
+    passes = ", ".join(f"{count:g} {kind}" for kind, count in plan["passes"].items() if count)
     return [
-        *rows,
+        *(row for layout in plan.get("outputs", [plan]) for row in _layout_rows(layout)),
+        *_data_rows(plan),
         ("Peak device memory", f"{peaks} (budget {size_text(plan['memory_budget'])})"),
         ("Peak RAM", size_text(plan["ram_bytes"])),
         ("Peak disk", size_text(plan["disk_bytes"])),
         ("Windows in a batch", str(plan["batch_size"])),
+        *([("Passes over each block", passes)] if passes else []),
     ]
 
 
 def summarize(result: dict[str, Any]) -> str:
-    """A plan, a report, a finished sketch or a set of scores."""
+    """A plan, a report, a finished sketch or sets of scores."""
+    footer = ""
     if "plan" in result:
         rows = _plan_rows(result["plan"])
     elif "sketches" in result:
-        rows = [
-            ("Sketches stored", "{stored} of the model's {of} layers".format(**result["sketches"]))
-        ]
+        stored = "{stored} of the model's {of} layers".format(**result["sketches"])
+        rows = [("Sketches stored", stored)]
+    elif "outputs" in result:
+        rows, scores = output_table(result["outputs"]), result["outputs"][0]["evaluation"]
+        footer = f"\nScored on {_scored_on(scores)}." if scores else ""
+    elif "checkpoints" in result:
+        rows = _checkpoint_table(result["checkpoints"])
+        footer = f"\nScored on {_scored_on(result['checkpoints'][0])}."
     else:
         rows = result_rows(result) if "sizes" in result else score_rows(result)
-    width = max(len(label) for label, _ in rows)
-    return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join(lines) + footer

@@ -1,12 +1,17 @@
-"""Checkpoint formats. Each is one module and one entry here; all store the same codes."""
+"""Checkpoint formats: one file or folder a container, each registering itself in `FORMATS`."""
 
-from gptq2d_quant.formats.base import Format
-from gptq2d_quant.formats.compressed import CompressedTensors
-from gptq2d_quant.formats.dense import Dense
-from gptq2d_quant.formats.gptq import Gptq
+from gptq2d_quant.formats.base import FORMATS, Format, Rounded, Types
+from gptq2d_quant.model.sources import WeightSource, open_source
+from gptq2d_quant.registry import import_all
 
-FORMATS: dict[str, Format] = {
-    "compressed-tensors": CompressedTensors(),
-    "gptq": Gptq(),
-    "dense": Dense(),
-}
+__all__ = ["FORMATS", "Format", "Rounded", "Types", "read_checkpoint"]
+
+import_all(__name__)
+
+
+def read_checkpoint(name: str, original: WeightSource) -> WeightSource:
+    """Any tool's quantization of `original`, with its exact values as dense tensors."""
+    for format in FORMATS.values():
+        if format.recognizes(name):
+            return format.read(name, original)
+    return open_source(name, exact=True)

@@ -1,50 +1,130 @@
 """What a checkpoint format provides."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from gptq2d_quant.files import SealedFolder
+from gptq2d_quant.grids import TYPES, NumberType, Quantized, Request
 from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.rounding.grid import Grid
-from gptq2d_quant.rounding.layer import Quantized, Scheme
 
-Schemes = dict[Layer, Scheme]
+Types = dict[Layer, NumberType]
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """What takes the place of one block's tensors, or of those outside the blocks."""
+
+    layers: dict[Layer, Quantized] = field(default_factory=dict)
+    # Norms and biases that are no longer as stored, by their names in the model.
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+
+    def apply(self, model: StreamedModel) -> None:
+        """Put these values into the loaded model."""
+        for layer, quantized in self.layers.items():
+            layer.weight(model).copy_(quantized.to(model.device).values())
+        for name, value in self.tensors.items():
+            model.module.get_parameter(name).data.copy_(value)
+
+
+@dataclass(frozen=True)
+class Usage:
+    """How one runtime runs a checkpoint, for the model card. `NAME` stands for its folder."""
+
+    runtime: str
+    language: str
+    command: str
 
 
 class Format(ABC):
-    bits: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)
+    """A subclass with a `name` registers itself."""
+
+    name: ClassVar[str]
+    type_names: ClassVar[tuple[str, ...]]  # what `--type` may be
+    preference: ClassVar[int | None] = None  # `auto` tries the lowest first, and never None
+    holds_ends: ClassVar[bool] = False  # whether the embedding and the head are rounded too
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FORMATS[cls.name] = cls()
 
     def scale_dtypes(self, model_dtype: torch.dtype) -> tuple[torch.dtype, ...]:
         """Dtypes that a scale passes through; the last is stored. Loaders cast to the model's."""
         return (model_dtype,)
 
-    def refusal(self, schemes: Schemes, ignored: list[Layer]) -> str | None:
-        """Why the format, or its loaders, cannot hold these layers."""
+    def group_sizes(self, type_name: str) -> tuple[int, ...]:
+        """What `group_size: auto` chooses from, largest first; empty if the type fixes its own."""
+        return (128, 64, 32)
+
+    def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
+        """Each layer's number type. A layer that is left out stays dense."""
+        dtypes = self.scale_dtypes(model.stored_dtype)
+        made = {request: TYPES[request.name](request, dtypes) for request in set(requests.values())}
+        return {layer: made[request] for layer, request in requests.items()}
+
+    def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
+        """Why it cannot hold these layers, whatever their types. `auto` then tries the next."""
         return None
 
-    @abstractmethod
-    def tensors(self, layer: Layer, quantized: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
-        """What is stored in place of the layer's weight, by the last part of each name."""
-
-    def config(self, model: StreamedModel, schemes: Schemes) -> dict[str, Any] | None:
-        """The `quantization_config` of config.json."""
+    def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
+        """Why the format, or its loaders, cannot hold these types."""
         return None
 
-    @abstractmethod
-    def vllm(self, scheme: Scheme) -> str:
-        """Which of vLLM's GPU kernels take a scheme, going by vLLM's source."""
+    def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
+        """What it can hold, but a user should hear of. `layers` includes the ignored ones."""
+        return []
 
-    def size(self, layer: Layer, scheme: Scheme, dtype: torch.dtype) -> int:
-        """Bytes that the layer will take."""
-        m, n = layer.shape
-        scales = torch.ones(
-            m, n // (scheme.group_size or n), dtype=self.scale_dtypes(dtype)[-1], device="meta"
-        )
-        zeros = None if scheme.symmetric else scales.to(torch.int8)
-        quantized = Quantized(
-            torch.empty(m, n, dtype=torch.int8, device="meta"), Grid(scales, scheme.bits, zeros)
-        )
-        return sum(tensor.nbytes for tensor in self.tensors(layer, quantized, dtype).values())
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        """The layers, in sets that its runtimes need to share a type."""
+        return [[layer] for layer in layers]
+
+    @abstractmethod
+    def kernels(self, type: NumberType) -> str:
+        """Which runtime, or which of its kernels, takes a type."""
+
+    @abstractmethod
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        """What is stored for a stack of layers like `layer`. Each tensor is [stack, ...]."""
+
+    def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
+        """Bytes of what `pack` gives for one layer."""
+        return type.size(layer.shape)
+
+    @abstractmethod
+    def size(self, model: StreamedModel, types: Types) -> int:
+        """Bytes of the weight files, with an estimate for their headers."""
+
+    @abstractmethod
+    def write(
+        self,
+        model: StreamedModel,
+        types: Types,
+        rounded: Callable[[int | None], Rounded],
+        folder: SealedFolder,
+    ) -> list[str]:
+        """Write the checkpoint, less the files that `folder` has. Returns the weight files."""
+
+    @abstractmethod
+    def entry(self, weight_files: list[str]) -> str:
+        """The file without which nothing loads the checkpoint. It is published last."""
+
+    def recognizes(self, name: str) -> bool:
+        """Whether a checkpoint is in this format, if `open_source` would not read it."""
+        return False
+
+    @abstractmethod
+    def read(self, name: str, original: WeightSource) -> WeightSource:
+        """A checkpoint's exact values, as dense tensors laid out as the original's are."""
+
+    @abstractmethod
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        """A command for each runtime that serves these types."""
+
+
+FORMATS: dict[str, Format] = {}

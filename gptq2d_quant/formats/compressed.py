@@ -7,49 +7,70 @@ import torch
 from compressed_tensors.quantization import QuantizationConfig
 from torch import Tensor, nn
 
-from gptq2d_quant.formats.base import Format, Schemes
-from gptq2d_quant.formats.packing import pack
+from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.packing import pack, packed_size
+from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
+from gptq2d_quant.formats.vllm import fused_sets, fusion_warnings
+from gptq2d_quant.grids import NumberType, Quantized, integer
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.rounding.layer import Quantized, Scheme
 
 # transformers takes the experts' scheme from the group whose regular expression names them.
 _EXPERTS = r"re:.*\.experts\.\d+\..*"
 
 
-class CompressedTensors(Format):
-    def refusal(self, schemes: Schemes, ignored: list[Layer]) -> str | None:
-        if any(layer.transposed for layer in schemes):
-            return "transformers loads Conv1D layers from it as random weights"
-        experts = {scheme for layer, scheme in schemes.items() if layer.fused}
+class CompressedTensors(Shards):
+    name = "compressed-tensors"
+    type_names = integer.NAMES
+    preference = 0
+
+    def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
+        if any(layer.transposed for layer in layers):
+            return "transformers loads Conv1D layers from it as random weights (gptq packs them)"
+        return None
+
+    def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
+        experts = {type for layer, type in types.items() if layer.fused}
         if len(experts) > 1:
             return "transformers needs one scheme for all experts"
-        if any(not scheme.symmetric for scheme in experts):
+        if any(not type.symmetric for type in experts):
             return "transformers cannot load asymmetric experts"
         if any(layer.fused for layer in ignored):
             return "transformers cannot load dense experts from it, so none may be ignored"
         return None
 
-    def tensors(self, layer: Layer, quantized: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
-        grid = quantized.grid
+    def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
+        return fusion_warnings(layers, types)
+
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        return fused_sets(layers)
+
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        grid = stack.grid
         tensors = {
-            "weight_packed": pack(quantized.codes, grid.bits),
+            "weight_packed": pack(stack.codes, grid.bits),
             "weight_scale": grid.scales.to(dtype),
-            "weight_shape": torch.tensor(layer.shape),
+            "weight_shape": torch.tensor([layer.shape] * len(stack.codes)),
         }
         if grid.zeros is not None:
-            tensors["weight_zero_point"] = pack(grid.zeros.T, grid.bits).T
+            tensors["weight_zero_point"] = pack(grid.zeros.mT, grid.bits).mT
         return tensors
 
-    def config(self, model: StreamedModel, schemes: Schemes) -> dict[str, Any]:
+    def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
+        m, n = layer.shape
+        groups = n // (type.group_size or n)
+        zeros = 0 if type.symmetric else packed_size(groups, m, type.bits)
+        return packed_size(m, n, type.bits) + m * groups * dtype.itemsize + zeros + 16
+
+    def config(self, model: StreamedModel, types: Types) -> dict[str, Any]:
         # Runtimes differ in what they call a layer, so both of its names are listed.
-        targets: dict[tuple[bool, Scheme], list[str]] = defaultdict(list)
-        for layer, scheme in schemes.items():
+        targets: dict[tuple[bool, NumberType], list[str]] = defaultdict(list)
+        for layer, type in types.items():
             names = [_EXPERTS] if layer.fused else [layer.name, layer.stored]
-            targets[bool(layer.fused), scheme] += names
-        if len(set(schemes.values())) == 1:
-            targets = {(False, next(iter(schemes.values()))): ["Linear"]}
-        quantized = {layer.parameter for layer in schemes}
+            targets[bool(layer.fused), type] += names
+        if len(set(types.values())) == 1:
+            targets = {(False, next(iter(types.values()))): ["Linear"]}
+        quantized = {layer.parameter for layer in types}
         ignore = []
         for name, empty in model.empty.items():
             path = name.removesuffix(".weight")
@@ -65,27 +86,31 @@ class CompressedTensors(Format):
             "format": "pack-quantized",
             "quantization_status": "compressed",
             "config_groups": {
-                f"group_{index}": _group(scheme, list(dict.fromkeys(names)))
-                for index, ((_, scheme), names) in enumerate(targets.items())
+                f"group_{index}": _group(type, list(dict.fromkeys(names)))
+                for index, ((_, type), names) in enumerate(targets.items())
             },
             "ignore": list(dict.fromkeys(ignore)),
         }
         QuantizationConfig.model_validate(config)
         return config
 
-    def vllm(self, scheme: Scheme) -> str:
-        usual = scheme.bits == 4 or (scheme.bits == 8 and scheme.symmetric)
-        if not usual or scheme.group_size not in (None, 32, 64, 128):
-            return "only the optional Humming kernels"
-        return "Marlin" if scheme.group_size == 32 else "Marlin, Machete"
+    def kernels(self, type: NumberType) -> str:
+        usual = type.bits == 4 or (type.bits == 8 and type.symmetric)
+        if not usual or type.group_size not in (None, 32, 64, 128):
+            return "vLLM: Humming"
+        return "vLLM: Humming, Marlin" + ("" if type.group_size == 32 else ", Machete")
+
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        served = not fusion_warnings(list(types), types)
+        return [transformers_usage("compressed-tensors"), *[VLLM_USAGE] * served]
 
 
-def _group(scheme: Scheme, targets: list[str]) -> dict[str, Any]:
+def _group(type: NumberType, targets: list[str]) -> dict[str, Any]:
     weights = {
         "type": "int",
-        "num_bits": scheme.bits,
-        "symmetric": scheme.symmetric,
-        "strategy": "group" if scheme.group_size else "channel",
-        "group_size": scheme.group_size,
+        "num_bits": type.bits,
+        "symmetric": type.symmetric,
+        "strategy": "group" if type.group_size else "channel",
+        "group_size": type.group_size,
     }
     return {"targets": targets, "format": "pack-quantized", "weights": weights}

@@ -3,15 +3,31 @@
 import torch
 from torch import Tensor
 
-from gptq2d_quant.formats.base import Format
+from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
+from gptq2d_quant.formats.vllm import fused_sets
+from gptq2d_quant.grids import NumberType, Quantized, integer
 from gptq2d_quant.model.layers import Layer
-from gptq2d_quant.rounding.layer import Quantized, Scheme
 
 
-class Dense(Format):
-    def tensors(self, layer: Layer, quantized: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
-        weight = quantized.values(dtype)
-        return {"weight": weight.T if layer.transposed else weight}
+class Dense(Shards):
+    name = "dense"
+    type_names = integer.NAMES
+    preference = 9
 
-    def vllm(self, scheme: Scheme) -> str:
-        return "the ordinary dense kernels"
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        """It stands in for a packed checkpoint, so its types are chosen as that one's would be."""
+        return fused_sets(layers)
+
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        weights = stack.values(dtype)
+        return {"weight": weights.mT if layer.transposed else weights}
+
+    def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
+        return layer.entries * dtype.itemsize
+
+    def kernels(self, type: NumberType) -> str:
+        return "vLLM: the ordinary dense kernels"
+
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        return [transformers_usage(), VLLM_USAGE]

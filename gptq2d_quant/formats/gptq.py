@@ -5,62 +5,89 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gptq2d_quant.formats.base import Format, Schemes
-from gptq2d_quant.formats.packing import pack
+from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.packing import pack, packed_size
+from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
+from gptq2d_quant.formats.vllm import fused_sets, fusion_warnings
+from gptq2d_quant.grids import NumberType, Quantized
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.rounding.layer import Quantized, Scheme
 
 
-class Gptq(Format):
-    bits = (2, 3, 4, 8)
+class Gptq(Shards):
+    name = "gptq"
+    type_names = ("int2", "int3", "int4", "int8")
 
     def scale_dtypes(self, model_dtype: torch.dtype) -> tuple[torch.dtype, ...]:
         return (model_dtype, torch.float16)
 
-    def refusal(self, schemes: Schemes, ignored: list[Layer]) -> str | None:
-        if len(set(schemes.values())) > 1:
+    def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
+        if len(set(types.values())) > 1:
             return "transformers loads it with one scheme for all layers"
-        if {layer.role for layer in ignored} & {layer.role for layer in schemes}:
+        if {layer.role for layer in ignored} & {layer.role for layer in types}:
             return "a layer must be ignored in every block or in none"
-        for layer, scheme in schemes.items():
+        for layer, type in types.items():
             if layer.fused:
                 return "transformers cannot load fused experts from it"
-            if any(side * scheme.bits % 32 for side in layer.shape):
+            if any(side * type.bits % 32 for side in layer.shape):
                 shape = "×".join(map(str, layer.shape))
                 return (
-                    f"{layer.name} is {shape}, which {scheme.bits}-bit codes do not pack into words"
+                    f"{layer.name} is {shape}, which {type.bits}-bit codes do not pack into words"
                 )
         return None
 
-    def tensors(self, layer: Layer, quantized: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
-        grid, columns = quantized.grid, layer.shape[1]
+    def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
+        return fusion_warnings(layers, types)
+
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        return fused_sets(layers)
+
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        grid, columns = stack.grid, layer.shape[1]
         # Version 1 stores zero − 1 and so cannot hold the lowest zero point. It is used for
         # symmetric grids, which vLLM takes; asymmetric ones get version 2.
         zeros = (
             torch.full_like(grid.scales, -1, dtype=torch.int8) if grid.zeros is None else grid.zeros
         )
+        groups = torch.arange(columns, dtype=torch.int32) // (columns // grid.scales.shape[-1])
         return {
-            "qweight": pack(quantized.codes, grid.bits).T,
-            "qzeros": pack(zeros.T, grid.bits),
-            "scales": grid.scales.T.half(),
-            "g_idx": torch.arange(columns, dtype=torch.int32) // (columns // grid.scales.shape[1]),
+            "qweight": pack(stack.codes, grid.bits).mT,
+            "qzeros": pack(zeros.mT, grid.bits),
+            "scales": grid.scales.mT.half(),
+            "g_idx": groups.repeat(len(stack.codes), 1),
         }
 
-    def config(self, model: StreamedModel, schemes: Schemes) -> dict[str, Any]:
-        scheme = next(iter(schemes.values()))
+    def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
+        m, n = layer.shape
+        groups = n // (type.group_size or n)
+        codes = packed_size(m, n, type.bits) + packed_size(groups, m, type.bits)
+        return codes + 2 * m * groups + 4 * n
+
+    def config_files(self, model: StreamedModel, types: Types) -> dict[str, dict[str, Any]]:
+        own = {"quantize_config.json": self.config(model, types)}
+        return own | super().config_files(model, types)
+
+    def config(self, model: StreamedModel, types: Types) -> dict[str, Any]:
+        type = next(iter(types.values()))
         return {
             "quant_method": "gptq",
-            "checkpoint_format": "gptq" if scheme.symmetric else "gptq_v2",
-            "bits": scheme.bits,
-            "group_size": scheme.group_size or -1,
-            "sym": scheme.symmetric,
+            "checkpoint_format": "gptq" if type.symmetric else "gptq_v2",
+            "bits": type.bits,
+            "group_size": type.group_size or -1,
+            "sym": type.symmetric,
             "desc_act": False,
             "lm_head": False,
             "block_name_to_quantize": model.prefix,
-            "modules_in_block_to_quantize": [list(dict.fromkeys(layer.role for layer in schemes))],
+            "modules_in_block_to_quantize": [list(dict.fromkeys(layer.role for layer in types))],
         }
 
-    def vllm(self, scheme: Scheme) -> str:
-        usual = scheme.bits in (4, 8) and scheme.group_size in (None, 32, 64, 128)
-        return "Marlin" if usual and scheme.symmetric else "none"
+    def kernels(self, type: NumberType) -> str:
+        return "vLLM: Marlin" if _served(type) else "vLLM: none"
+
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        served = all(map(_served, types.values()))
+        return [transformers_usage("optimum", "gptqmodel"), *[VLLM_USAGE] * served]
+
+
+def _served(type: NumberType) -> bool:
+    return type.bits in (4, 8) and type.group_size in (None, 32, 64, 128) and type.symmetric

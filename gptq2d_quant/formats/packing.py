@@ -6,12 +6,14 @@ from torch import Tensor
 
 
 def pack(codes: Tensor, bits: int) -> Tensor:
-    """Pack each row. A code is stored with 2^(bits − 1) added."""
-    rows, columns = codes.shape
-    if codes.is_meta:
-        return codes.new_empty(rows, -(-columns * bits // 32), dtype=torch.int32)
-    parts = codes.cpu().split(max(1, (1 << 22) // columns))  # the library widens to int32
-    return torch.cat([pack_to_int32(part, bits) for part in parts])
+    """Pack each row of [..., rows, columns]. A code is stored with 2^(bits − 1) added."""
+    entries = 1 << (22 if codes.is_cpu else 25)  # the library widens to int32
+    parts = codes.flatten(0, -2).split(max(1, entries // codes.shape[-1]))
+    return torch.cat([pack_to_int32(part, bits) for part in parts]).unflatten(0, codes.shape[:-1])
+
+
+def packed_size(rows: int, columns: int, bits: int) -> int:
+    return 4 * rows * -(-columns * bits // 32)
 
 
 def unpack(words: Tensor, bits: int, columns: int) -> Tensor:

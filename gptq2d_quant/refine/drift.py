@@ -10,17 +10,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gptq2d_quant.balancing.rewrite import Rewrite
 from gptq2d_quant.console import progress
+from gptq2d_quant.grids import Quantized
+from gptq2d_quant.method.block import Target, round_stack
+from gptq2d_quant.method.walks import Walks
 from gptq2d_quant.model.layers import Layer, observing
 from gptq2d_quant.model.walk import Batch, Walk
-from gptq2d_quant.rounding.layer import Axis, Quantized
+from gptq2d_quant.rounding.layer import Axis
 from gptq2d_quant.rounding.metric import Side
-from gptq2d_quant.run.blocks import CodeStore
-from gptq2d_quant.run.job import Job
-from gptq2d_quant.run.plan import Plan
-from gptq2d_quant.run.rounders import make_ready
 from gptq2d_quant.sketches.gram import GramSum, mean_diagonal, mirror_lower
+from gptq2d_quant.sketches.regularize import regularize
 from gptq2d_quant.sketches.store import SketchStore
+from gptq2d_quant.work.codes import CodeStore
 
 _OUTSIZED = 4.0  # a token's squared gap counts for at most this many times its window's median
 _RIDGE = 0.3
@@ -32,56 +34,64 @@ class _Reached(Exception):
 
 @torch.no_grad()
 def correct_drift(
-    job: Job,
-    plan: Plan,
+    walks: Walks,
+    windows: dict[int, Tensor],
     sketches: SketchStore,
+    target: Target,
+    strength: float,
     before: CodeStore,
     after: CodeStore,
-    windows: dict[int, Tensor],
-    strength: float,
 ) -> None:
-    model = job.model
-    original, drifted = job.walk("original", windows), job.walk("drifted", windows)
-    todo = [block for block in range(len(model.blocks)) if not after.path(block).exists()]
-    for block in progress(todo, "Correcting drift", "block"):
+    model, missing = walks.segments.model, after.missing()
+    if None in missing:  # the ends stay as they are
+        after.write(None, *before.read(None))
+    original, drifted = (walks.start(name, windows, among=2) for name in ("original", "drifted"))
+    todo = [block for block in range(len(model.blocks)) if block in missing]
+    for block in progress(todo, "Correcting drift", "block") if todo else ():
         original.reach(block)
-        with model.edited(after.apply):
+        with model.edited(lambda earlier: after.rounded(earlier).apply(model)):
             drifted.reach(block)
         for walk in (original, drifted):
             walk.forget_before(block)
         with model.block(block):
             original.retrying(partial(original.forward, block))
-            pair = _Pair(block, original, drifted, before.read(block)[0])
+            layers, rewrite = before.read(block)
+            pair = _Pair(block, original, drifted, layers, rewrite.to(model.device))
             for layer in pair.writers:
-                rounder = make_ready(job, plan, layer, sketches.read(layer, model.device)).rounder
-                target = pair.originals[layer].float()
+                sketch = sketches.read(layer, model.device)
+                rounder, aim = regularize([sketch], target.regularization)[0], pair.originals[layer]
+                aim = aim.float()
                 if rounder.columns:
                     gaps = original.retrying(partial(pair.gaps, layer))
-                    target = target + strength * _regress(*gaps, rounder.columns).to(target)
-                if (multipliers := pair.codes[layer].columns) is not None:
-                    rounder = rounder.balanced(multipliers)
-                pair.replace(layer, rounder.round(target, after.schemes[layer]))
+                    aim = aim + strength * _regress(*gaps, rounder.columns).to(aim)
+                weights = pair.rewrite.scaled(aim[None], [layer])
+                rounder = pair.rewrite.rounder(rounder, [layer])
+                pair.replace(layer, round_stack(weights, after.types[layer], rounder, target.backend)[0])
             pair.use(pair.values)
             drifted.retrying(partial(drifted.forward, block))
-            after.write(block, pair.codes, {})
+            after.write(block, pair.codes, rewrite)
     original.forget_before(len(model.blocks))
     drifted.forget_before(len(model.blocks) + 1)
 
 
 class _Pair:
-    """One loaded block, which can take either model's weights."""
+    """One loaded block, which can take either model's weights, in the original's coordinates."""
 
     def __init__(
-        self, block: int, original: Walk, drifted: Walk, codes: dict[Layer, Quantized]
+        self,
+        block: int,
+        original: Walk,
+        drifted: Walk,
+        codes: dict[Layer, Quantized],
+        rewrite: Rewrite,
     ) -> None:
-        self.block, self.walks, self.model, self.codes = (
-            block,
-            (original, drifted),
-            original.model,
-            codes,
-        )
+        self.block, self.walks, self.model = block, (original, drifted), original.model
+        self.rewrite = rewrite
         self.originals = {layer: layer.weight(self.model).clone() for layer in codes}
-        self.values = {layer: q.values(self.model.dtype) for layer, q in codes.items()}
+        self.codes: dict[Layer, Quantized] = {}
+        self.values: dict[Layer, Tensor] = {}
+        for layer, quantized in codes.items():
+            self.replace(layer, quantized)
         sources = original.segments.same_input
         readers, named = list(sources.values()), {layer.name: layer for layer in codes}
         # Output projections, in running order. Experts see other tokens in each model.
@@ -100,7 +110,8 @@ class _Pair:
             layer.weight(self.model).copy_(weight)
 
     def replace(self, layer: Layer, quantized: Quantized) -> None:
-        self.codes[layer], self.values[layer] = quantized, quantized.values(self.model.dtype)
+        values = self.rewrite.scaled(quantized.to(self.model.device).values()[None], [layer], -1)
+        self.codes[layer], self.values[layer] = quantized, values[0].to(self.model.dtype)
 
     def _adds_to_stream(self, layer: Layer) -> bool:
         """Whether the layer's output reaches the block's unchanged, and not through a norm."""
@@ -162,8 +173,8 @@ def _regress(cross: Tensor, gram: Tensor, columns: Axis) -> Tensor:
     The sketch's input factor is the ridge, which keeps the change away from what the model is
     sensitive to, sinks included.
     """
-    order, scale = columns.order, mean_diagonal(gram) or 1
-    basis = columns.side.unit * columns.side.pivots.sqrt()[:, None]
+    order, scale = columns.order[0], mean_diagonal(gram) or 1
+    basis = columns.side.unit[0] * columns.side.pivots[0].sqrt()[:, None]
     ridged = (gram[order][:, order] / scale).to(basis).addmm_(basis.T, basis, alpha=_RIDGE)
     ridged.diagonal().mul_(1.001)  # stays positive definite through float32 rounding
     side = Side.from_gram(ridged, "the drifted input's Gram")

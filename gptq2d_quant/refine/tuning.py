@@ -1,6 +1,8 @@
 """Tuning scales and norm weights against end-to-end KL, with the codes frozen."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
@@ -8,21 +10,21 @@ from torch import Tensor
 
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import write_tensors
+from gptq2d_quant.grids import Quantized
+from gptq2d_quant.method.walks import Walks
 from gptq2d_quant.model.labels import seeded
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import Batch, Walk
-from gptq2d_quant.rounding.layer import Quantized
-from gptq2d_quant.run.blocks import CodeStore
-from gptq2d_quant.run.job import Job
-from gptq2d_quant.run.resources import TUNING_WINDOWS
+from gptq2d_quant.work.codes import CodeStore
 
 # Every parameter is the logarithm of a multiplier. The rate is for 4 bits, and grows with the step
 # of the grid.
 _RATE = 3e-4
-_BETAS = (0.9, 0.99)
+_WINDOWS = 2  # in one step, run one at a time to save memory
 _SAVE_EVERY = 16  # steps
 _NORM = re.compile(r"(norm|\bln)\w*\.weight$")
+_MOMENTS = {"m": "exp_avg", "v": "exp_avg_sq"}  # by their names in the saved state
 
 
 class _Multipliers:
@@ -30,66 +32,71 @@ class _Multipliers:
 
     def __init__(self, model: StreamedModel, codes: CodeStore) -> None:
         self.model = model
-        self.layers = {k: q for b in range(len(model.blocks)) for k, q in codes.read(b)[0].items()}
+        self.layers: dict[Layer, Quantized] = {}
+        for block in range(len(model.blocks)):
+            rounded = codes.rounded(block)
+            rounded.apply(model)
+            tunable = ((k, q) for k, q in rounded.layers.items() if q.type.tunable)
+            self.layers |= {layer: quantized.to(model.device) for layer, quantized in tunable}
         self.norms = {
             name: model.module.get_parameter(name).detach().float().clone()
             for name in model.sources
             if _NORM.search(name)
             and model.block_of(name) is not None
+            and codes.layers[model.block_of(name)]
             and model.stores_plainly(name)
         }
         self.logs = {name: torch.zeros_like(value) for name, value in self.norms.items()}
         self.rates = dict.fromkeys(self.norms, _RATE)
         self.holders: dict[str, list[Layer]] = {name: [] for name in self.norms}
         for layer, quantized in self.layers.items():
-            scales = quantized.grid.scales
+            shape = quantized.grid.scales.shape
             # A row's shared multiplier sees more signal than any one group's, and moves sooner.
-            for key, shape in (
-                (layer.name, scales.shape),
-                (f"{layer.name}:rows", (len(scales), 1)),
-            ):
-                self.logs[key] = torch.zeros(shape, device=model.device)
-                self.rates[key] = _RATE * 2.0 ** (4 - quantized.grid.bits)
+            for key, size in ((layer.name, shape), (f"{layer.name}:rows", (shape[0], 1))):
+                self.logs[key] = torch.zeros(size, device=model.device)
+                self.rates[key] = _RATE * 2.0 ** (4 - quantized.type.bits)
             self.holders.setdefault(layer.parameter, []).append(layer)
 
-    def quantized(
-        self, layer: Layer, dtypes: tuple[torch.dtype, ...] = (torch.float32,)
-    ) -> Quantized:
-        logs = self.logs[layer.name] + self.logs[f"{layer.name}:rows"]
-        return self.layers[layer].rescaled(logs.exp(), dtypes)
+    def factors(self, layer: Layer) -> Tensor:
+        return (self.logs[layer.name] + self.logs[f"{layer.name}:rows"]).exp()
 
     def norm(self, name: str) -> Tensor:
         return self.norms[name] * self.logs[name].exp()
 
     def apply(self) -> None:
-        for layer in self.layers:
-            layer.weight(self.model).copy_(self.quantized(layer).values())
+        for layer, quantized in self.layers.items():
+            factors = self.factors(layer)
+            groups = quantized.values().unflatten(1, (factors.shape[1], -1))
+            layer.weight(self.model).copy_(groups.mul_(factors[..., None]).flatten(1))
         for name in self.norms:
             self.model.module.get_parameter(name).data.copy_(self.norm(name))
 
-    def listen(self, gradients: dict[str, Tensor]) -> None:
-        """Turn each weight's gradient into its multipliers' as it arrives, and free it."""
+    def listen(self) -> None:
+        """Add each weight's gradient to its multipliers' as it arrives, and free it."""
+
+        def add(key: str, gradient: Tensor) -> None:
+            log = self.logs[key]
+            log.grad = gradient if log.grad is None else log.grad + gradient
+
         for name, layers in self.holders.items():
 
             def hook(parameter: Tensor, name: str = name, layers: list[Layer] = layers) -> None:
                 assert parameter.grad is not None
                 product, parameter.grad = parameter.grad.mul_(parameter.data), None
                 if not layers:
-                    gradients[name] = product.float()
+                    add(name, product.float())
                 for layer in layers:
                     groups = layer.view(product).unflatten(1, (self.logs[layer.name].shape[1], -1))
-                    gradients[layer.name] = groups.sum(-1, dtype=torch.float32)
-                    gradients[f"{layer.name}:rows"] = gradients[layer.name].sum(1, keepdim=True)
+                    add(layer.name, sums := groups.sum(-1, dtype=torch.float32))
+                    add(f"{layer.name}:rows", sums.sum(1, keepdim=True))
 
-            self.model.module.get_parameter(
-                name
-            ).requires_grad_().register_post_accumulate_grad_hook(hook)
+            parameter = self.model.module.get_parameter(name).requires_grad_()
+            parameter.register_post_accumulate_grad_hook(hook)
 
 
-def _backward(teacher: Walk, batches: list[Batch]) -> None:
+def _backward(teacher: Walk, batch: Batch) -> None:
     """Back-propagate the summed KL. Its gradient at the logits is q − p."""
-    ids = torch.cat([batch.ids for batch in batches])
-    hidden = torch.cat([teacher.hidden(teacher.segments.count, batch) for batch in batches])
+    ids, hidden = batch.ids, teacher.hidden(teacher.segments.count, batch)
     with torch.enable_grad():
         logits = teacher.model.module(input_ids=ids, use_cache=False).logits
     error = torch.empty_like(logits)
@@ -102,54 +109,62 @@ def _backward(teacher: Walk, batches: list[Batch]) -> None:
     logits.backward(error)
 
 
+def _state(adam: torch.optim.Adam, logs: dict[str, Tensor], path: Path) -> dict[str, Tensor]:
+    """The logs, Adam's moments and the step, as the tensors that a killed run continues from."""
+    state = logs | {f"{key}:{k}": torch.zeros_like(logs[key]) for key in logs for k in _MOMENTS}
+    state["step"] = torch.zeros((), dtype=torch.int64)
+    for key, tensor in (load_file(path) if path.exists() else {}).items():
+        if key in state:
+            state[key].copy_(tensor)
+    for key, log in logs.items():
+        moments = {name: state[f"{key}:{k}"] for k, name in _MOMENTS.items()}
+        adam.state[log] = moments | {"step": state["step"].float()}
+    return state
+
+
 @torch.no_grad()
 def tune(
-    job: Job,
-    before: CodeStore,
-    after: CodeStore,
-    windows: dict[int, Tensor],
-    steps: int,
-    scale_dtypes: tuple[torch.dtype, ...],
+    walks: Walks, windows: dict[int, Tensor], steps: int, before: CodeStore, after: CodeStore
 ) -> None:
-    model, saved = job.model, job.folder.path / "tuning.safetensors"
-    teacher = job.walk("original", windows)  # drift correction may have left its last state
+    model, saved = walks.segments.model, after.work / "tuning.safetensors"
+    teacher = walks.start("original", windows)  # drift correction may have left its last state
     teacher.reach(teacher.segments.count)
     teacher.batch_size = 1
     singles = [batch for batch in teacher.batches() if batch.ids.shape[1] == len(windows[0])]
-    epochs = range(-(-steps * TUNING_WINDOWS // len(singles)))
-    shuffles = (
-        torch.randperm(len(singles), generator=seeded(job.settings.seed, 4, e)) for e in epochs
-    )
-    order = torch.cat(list(shuffles)).split(TUNING_WINDOWS)
+    epochs = range(-(-steps * _WINDOWS // len(singles)))
+    shuffles = (torch.randperm(len(singles), generator=seeded(walks.seed, 4, e)) for e in epochs)
+    order = torch.cat(list(shuffles)).split(_WINDOWS)
 
     with model.whole():
         values = _Multipliers(model, before)
-        keys = list(values.logs)
-        # Adam's state is kept as plain tensors, so that a killed run continues from a file.
-        moments = {f"{key}:{k}": torch.zeros_like(values.logs[key]) for key in keys for k in "mv"}
-        state = values.logs | moments | {"step": torch.zeros((), dtype=torch.int64)}
-        for key, tensor in (load_file(saved) if saved.exists() else {}).items():
-            state[key].copy_(tensor)
-        gradients: dict[str, Tensor] = {}
-        values.listen(gradients)
+        rates, logs = list(set(values.rates.values())), values.logs
+        groups = [{"params": [logs[k] for k in logs if values.rates[k] == rate]} for rate in rates]
+        adam = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12)
+        state = _state(adam, logs, saved)
+        values.listen()
         for step in progress(range(int(state["step"]), steps), "Tuning scales", "step"):
             values.apply()
-            gradients.clear()
-            _backward(teacher, [singles[k] for k in order[step]])
+            for log in logs.values():  # an expert that no token reaches keeps in step
+                log.grad = torch.zeros_like(log)
+            for k in order[step]:
+                _backward(teacher, singles[k])
             # Heavy-tailed batches would otherwise fill the moments for many steps.
-            size = torch.stack([gradient.norm() for gradient in gradients.values()]).norm()
-            pace = min(1, (step + 1) / 8) * (1 - step / steps)
-            for key, gradient in gradients.items() if 0 < size < torch.inf else ():
-                mean, square = moments[f"{key}:m"], moments[f"{key}:v"]
-                mean.lerp_(gradient / size, 1 - _BETAS[0])
-                square.lerp_((gradient / size).square(), 1 - _BETAS[1])
-                first, second = (1 - beta ** (step + 1) for beta in _BETAS)
-                spread = (square / second).sqrt_().add_(1e-12)
-                values.logs[key].addcdiv_(mean, spread, value=-values.rates[key] * pace / first)
+            gradients = [log.grad for log in logs.values() if log.grad is not None]
+            size = torch.nn.utils.get_total_norm(gradients)
+            for gradient in gradients:
+                gradient.div_(size).nan_to_num_(0, 0, 0)
+            for group, rate in zip(adam.param_groups, rates, strict=True):
+                group["lr"] = rate * min(1, (step + 1) / 8) * (1 - step / steps)
+            adam.step()
             state["step"] += 1
             if (step + 1) % _SAVE_EVERY == 0 or step + 1 == steps:
                 write_tensors(saved, state)
 
-    for block, layers in enumerate(after.layers):
-        norms = {name: values.norm(name) for name in values.norms if model.block_of(name) == block}
-        after.write(block, {k: values.quantized(k, scale_dtypes) for k in layers}, norms)
+    for block in after.missing():
+        layers, rewrite = before.read(block)
+        for layer in layers.keys() & values.layers.keys():
+            old = layers[layer]
+            parameters = old.type.rescaled(old.parameters, values.factors(layer).cpu())
+            layers[layer] = replace(old, parameters=parameters)
+        rewrite.tensors |= {k: values.norm(k) for k in values.norms if model.block_of(k) == block}
+        after.write(block, layers, rewrite)

@@ -1,6 +1,7 @@
-"""From a preset, a YAML file and explicit values to checked settings, and back to YAML."""
+"""From a preset, a YAML file and explicit values to checked settings."""
 
 import difflib
+import glob
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -16,11 +17,14 @@ from gptq2d_quant.settings.schema import (
     VERSION,
     Calibrated,
     Common,
+    Output,
     Override,
+    QuantizeSettings,
+    Rounding,
     Source,
-    key_name,
-    traits,
 )
+from gptq2d_quant.settings.values import Strict, commas, key_name, listed, traits
+from gptq2d_quant.settings.checks import check
 from gptq2d_quant.settings.yaml_file import read_yaml
 
 Settings = TypeVar("Settings", bound=Common)
@@ -33,42 +37,83 @@ def resolve(
     values: dict[str, Any] = {}
     if config is not None:
         path = Path(os.path.expanduser(config))
-        values = _map_paths(kind, _tidy(read_yaml(path)), _relative_to(path.parent))
+        values = map_paths(kind, _tidy(read_yaml(path)), _relative_to(path.parent))
         if str(values.get("version", VERSION)) not in map(str, range(1, VERSION + 1)):
             raise UserError(f"{path}: this release reads settings of version 1 to {VERSION} only")
-    values |= _map_paths(kind, _tidy(given), lambda text, _: os.path.expanduser(text))
-    if str(values.get("version")) == "1" and "balance" in kind.model_fields.keys() - values.keys():
+    values = _over(values, map_paths(kind, _tidy(given), lambda text, _: os.path.expanduser(text)))
+    version = str(values.get("version"))
+    if version == "1" and "balance" in kind.model_fields.keys() - values.keys():
         log.info("These settings are of version 1, which did not balance. --balance turns it on.")
         values["balance"] = False
-    preset = (
-        PRESETS.get(key_name(values.get("preset")), {}) if "preset" in kind.model_fields else {}
-    )
+    if version in ("1", "2"):
+        values.setdefault("samples", 128)
+    if kind is QuantizeSettings:
+        values = _with_outputs(values)
     try:
-        return kind.model_validate(preset | values)
+        settings = kind.model_validate(values)
     except ValidationError as error:
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise UserError(_explain(kind, dict(problems[0]))) from error
+    check(settings)
+    return settings
 
 
-def to_yaml(settings: Calibrated) -> str:
-    """The settings that decide the result, to be saved in the output folder."""
-    folder = Path(settings.output).resolve()
+def _over(lower: dict[str, Any], upper: dict[str, Any]) -> dict[str, Any]:
+    """`upper` wins. Its overrides follow those of `lower`, and `type` and `bits` are one setting."""
+    if upper.keys() & {"type", "bits"}:
+        lower = {key: value for key, value in lower.items() if key not in ("type", "bits")}
+    if "overrides" in lower.keys() & upper.keys():
+        upper = upper | {"overrides": [*listed(lower["overrides"]), *listed(upper["overrides"])]}
+    return lower | upper
 
-    def from_output(text: str, _: bool) -> str:
-        if not os.path.exists(text):
-            return text
-        try:
-            return os.path.relpath(Path(text).resolve(), folder)
-        except ValueError:  # on another Windows drive
-            return os.path.abspath(text)
 
-    values = _map_paths(type(settings), outcome(settings), from_output)
-    return yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
+def _with_preset(values: dict[str, Any]) -> dict[str, Any]:
+    return PRESETS.get(key_name(values.get("preset")), {}) | values
+
+
+def _with_outputs(values: dict[str, Any]) -> dict[str, Any]:
+    """Several types become outputs, and each output inherits what it does not set."""
+    types, outputs = commas(values.get("type", [])), listed(values.get("outputs", []))
+    if len(types) > 1:
+        if outputs or "bits" in values:
+            raise UserError("several types cannot be combined with outputs or bits")
+        outputs, types = [{"type": name} for name in types], []
+    values = {k: v for k, v in values.items() if k != "type"} | {"type": t for t in types[:1]}
+    inherited = {key: value for key, value in values.items() if key in Rounding.model_fields}
+    sketch, filled = _with_preset(values).get("sketch"), []
+    for output in outputs:
+        if not isinstance(output, dict):
+            raise UserError("outputs: each one is a set of settings, such as {name: a, type: int3}")
+        own = _with_preset(_over(inherited, output))
+        if "sketch" in output or own.pop("sketch", sketch) != sketch:
+            raise UserError("outputs share one sketch, so set sketch or preset fast beside outputs")
+        filled.append(own)
+    return _with_preset(values) | {"outputs": filled}
+
+
+def each_output(settings: QuantizeSettings) -> list[tuple[str | None, QuantizeSettings]]:
+    """Each output's given name, and the settings that would make it in a run of its own."""
+    return [
+        (
+            output.name,
+            settings.model_copy(
+                update={key: getattr(output, key) for key in Rounding.model_fields}
+                | {"outputs": []}
+            ),
+        )
+        for output in settings.outputs
+    ] or [(None, settings)]
 
 
 def outcome(settings: Common, exclude_none: bool = True) -> dict[str, Any]:
     """The settings that decide what a run makes, as plain values."""
     values = settings.model_dump(mode="json", exclude_none=exclude_none)
+    if values.get("type"):
+        del values["bits"]
+    if "overrides" in values:
+        merged = {pattern: rule for rules in values["overrides"] for pattern, rule in rules.items()}
+        if len(merged) == sum(map(len, values["overrides"])):  # no pattern repeats
+            values["overrides"] = merged
     return {k: v for k, v in values.items() if traits(type(settings), k).get("outcome", True)}
 
 
@@ -103,8 +148,8 @@ def is_data_file(name: str) -> bool:
     return name.lower().removesuffix(".gz").endswith(suffixes)
 
 
-def _map_paths(
-    kind: type[Common], values: dict[str, Any], change: Callable[[str, bool], str]
+def map_paths(
+    kind: type[Strict], values: dict[str, Any], change: Callable[[str, bool], str]
 ) -> dict[str, Any]:
     def convert(value: Any, maybe: bool) -> Any:
         if isinstance(value, (list, tuple)):
@@ -115,18 +160,31 @@ def _map_paths(
             return change(os.fspath(value), maybe)
         return value
 
+    if "outputs" in values:
+        outputs = listed(values["outputs"])
+        mapped = [map_paths(Output, _tidy(k), change) if isinstance(k, dict) else k for k in outputs]
+        values = values | {"outputs": mapped}
     marks = {name: traits(kind, name).get("path") for name in kind.model_fields}
     return {k: convert(v, marks[k] == "maybe") if marks.get(k) else v for k, v in values.items()}
 
 
 def _explain(kind: type[Common], problem: dict[str, Any]) -> str:
-    place = [str(part) for part in problem["loc"]]
+    path = problem["loc"]
+    # Which of the mappings an override came in means nothing to a user.
+    place = [str(part) for k, part in enumerate(path) if path[k - 1 : k] != ("overrides",)]
     name = ".".join(place)
     if problem["type"] == "extra_forbidden":
-        owner = kind if len(place) == 1 else Override if place[0] == "overrides" else Source
+        if place[0] == "outputs" and len(place) == 3 and place[2] in kind.model_fields:
+            return f"{name}: all outputs share this setting, so put it beside outputs"
+        inner = Override if "overrides" in place else Output if place[0] == "outputs" else Source
+        owner = kind if len(place) == 1 else inner
         close = difflib.get_close_matches(place[-1], owner.model_fields, 1)
         return f"unknown setting {name}" + (f"; did you mean {close[0]}?" if close else "")
     if problem["type"] == "missing":
         return f"{name} is required" + (" (-o DIR)" if name == "output" else "")
     reason = problem["msg"].removeprefix("Value error, ").split(", unable to")[0]
+    if problem["type"] == "string_pattern_mismatch" and place[-1] == "name":
+        reason = "expected a plain folder name"
+    if problem["type"] == "value_error" and isinstance(problem["input"], dict):
+        return f"{name}: {reason}" if name else reason
     return f"{name}: {reason[0].lower()}{reason[1:]}, not {str(problem['input'])[:60]!r}"

@@ -1,104 +1,16 @@
 """Every setting of the three commands."""
 
-import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-VERSION = 2
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+from gptq2d_quant.settings.values import (
+    AutoCount, Bits, Count, Damping, Fraction, GroupSize, Name, Natural, Number, Size, Strict, Text,
+    Weight, Word, commas, listed, rules, setting,
+)
 
-
-def _word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number")
-    return None if _word(value) == "auto" else value
-
-
-def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, (list, tuple)) else [value]
-
-
-def _commas(value: Any) -> Any:
-    """Items may be joined by commas, except in regular expressions, which need their own."""
-    items: list[Any] = []
-    for item in _listed(value):
-        plain = isinstance(item, str) and not item.startswith("re:")
-        items += [part.strip() for part in item.split(",") if part.strip()] if plain else [item]
-    return items
-
-
-def _size(value: Any) -> Any:
-    if not isinstance(value, str) or _word(value) == "auto":
-        return _number(value)
-    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?)\s*([kmgt]?)(i?)b?", _word(value))
-    if not found:
-        raise ValueError("expected a size such as 500MB or 8GB")
-    unit = 1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]]
-    return int(float(found[1]) * unit)
-
-
-def _group(value: Any) -> Any:
-    text = str(_word(value))
-    if text in ("channel", "-1"):
-        return "channel"
-    if text != "auto" and not (text.isascii() and text.isdigit() and int(text) > 0):
-        raise ValueError("expected a positive whole number, channel or auto")
-    return text if text == "auto" else int(text)
-
-
-def _overrides(value: Any) -> Any:
-    """Accept the flag's form, `PATTERN:bits=8,group_size=32`, beside a mapping."""
-    if isinstance(value, dict):
-        return value
-    result = {}
-    for item in _listed(value):
-        pattern, _, rest = str(item).rpartition(":")
-        pairs = [part.split("=") for part in rest.split(",")]
-        if not pattern or any(len(pair) != 2 for pair in pairs):
-            raise ValueError("expected PATTERN:KEY=VALUE, such as down_proj:bits=8,group_size=32")
-        result[pattern] = dict(pairs)
-    return result
-
-
-def key_name(key: Any) -> str:
-    return str(key).strip().lower().replace("-", "_")
-
-
-Word, Number = BeforeValidator(_word), BeforeValidator(_number)
-Bits = Annotated[int, Field(ge=2, le=8), Number]
-Count = Annotated[int, Field(ge=1), Number]
-Natural = Annotated[int, Field(ge=0), Number]
-AutoCount = Annotated[Annotated[int, Field(ge=1)] | None, Number]
-Fraction = Annotated[Annotated[float, Field(ge=0, le=1)] | None, Number]
-Damping = Annotated[Annotated[float, Field(ge=0)] | None, Number]
-Weight = Annotated[float, Field(gt=0)]
-Size = Annotated[Annotated[int, Field(gt=0)] | None, BeforeValidator(_size)]
-GroupSize = Annotated[int | Literal["auto", "channel"], BeforeValidator(_group)]
-Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
+VERSION = 3
 SketchName = Literal["tempered", "blend", "kfac", "gptq", "yaqa-a", "yaqa-b", "none"]
-
-
-def setting(default: Any, text: str, placeholder: str | None = None, **extra: Any) -> Any:
-    """`outcome=False` marks a setting that changes how a run goes, and not what it makes."""
-    return Field(default, description=text, json_schema_extra={"placeholder": placeholder, **extra})
-
-
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _spelling(cls, value: Any) -> Any:
-        if isinstance(value, str) and "path" in cls.model_fields:
-            return {"path": value}
-        if isinstance(value, dict):
-            return {key_name(key): item for key, item in value.items() if item is not None}
-        return value
 
 
 class Source(Strict):
@@ -113,12 +25,17 @@ class Source(Strict):
 
 
 class Override(Strict):
+    type: Name | None = None
     bits: Bits | None = None
     group_size: GroupSize | None = None
     symmetric: bool | None = None
 
+    @property
+    def type_name(self) -> str | None:
+        return self.type or (f"int{self.bits}" if self.bits else None)
 
-Sources = Annotated[list[Source], BeforeValidator(_listed)]
+
+Sources = Annotated[list[Source], BeforeValidator(listed)]
 
 
 class Common(Strict):
@@ -128,13 +45,14 @@ class Common(Strict):
         None, "Column that holds the text, messages or token ids, where that is not plain.", "NAME"
     )
     encoding: Text | None = setting(
-        None, "Encoding of text files that are not Unicode, such as `cp1252`.", "NAME"
+        None, "Encoding of text files that are not UTF-8, such as `cp1252`.", "NAME"
     )
-    source_weights: Annotated[list[Weight], BeforeValidator(_commas)] = setting(
+    source_weights: Annotated[list[Weight], BeforeValidator(commas)] = setting(
         [], "Each source's share of the windows, in order.", "W,W"
     )
     seq_len: Annotated[Annotated[int, Field(ge=2)] | None, Number] = setting(
-        None, "Tokens in a window; 512 unless the model's context is shorter.", "N", auto=True
+        None, "Tokens in a window: 512, or more with `samples: auto` on a wide model, within the "
+        "model's context.", "N", auto=True
     )
     seed: Natural = setting(0, "Seed of sampled labels and self-written text.", "N")
     revision: Text | None = setting(None, "Branch, tag or commit of a Hub model.", "NAME")
@@ -159,7 +77,7 @@ class Common(Strict):
     )
     memory_budget: Size = setting(
         None,
-        "Device memory to plan for, such as `20GB`; by default 80% of all there is.",
+        "Device memory to plan for, such as `20GB`; by default 80% of what is free.",
         "SIZE",
         outcome=False,
         auto=True,
@@ -184,7 +102,9 @@ class Calibrated(Common):
         "SOURCE",
         path="maybe",
     )
-    samples: Count = setting(128, "Calibration windows.", "N")
+    samples: AutoCount = setting(
+        None, "Calibration windows: 128, or more for wide layers and many experts.", "N", auto=True
+    )
     sketch: Annotated[SketchName, Word] = setting(
         "tempered", "How each layer's Hessian is estimated. `none` is plain rounding."
     )
@@ -206,7 +126,7 @@ class Calibrated(Common):
         False, "Discard an earlier run in the output folder and start again.", outcome=False
     )
     dry_run: bool = setting(
-        False, "Print the plan and stop. Reads only the config and tensor headers.", outcome=False
+        False, "Print the plan and stop. Reads the config, the tensor headers and the data.", outcome=False
     )
 
 
@@ -218,11 +138,20 @@ class SketchSettings(Calibrated):
     )
 
 
-class QuantizeSettings(Calibrated):
+class Rounding(Strict):
+    """What comes after the sketch, and so may differ among the outputs of one run."""
+
     preset: Annotated[Literal["fast", "default", "best"], Word] = setting(
         "default", "A set of other settings. Any that you give yourself wins.", outcome=False
     )
-    bits: Bits = setting(4, "Bits of each weight's code, 2 to 8.", "N")
+    type: Name | None = setting(
+        None,
+        "Number type of the weights, such as `int4`. Several, as in `int3,int4`, are all made "
+        "from one sketch, each in a subfolder.",
+        "TYPE",
+        repeats=True,
+    )
+    bits: Bits = setting(4, "The same as `type` `intN`, for N from 2 to 8.", "N")
     group_size: GroupSize = setting(
         "auto",
         "Weights that share a scale, or `channel` for a whole row; `auto` is the largest of "
@@ -230,32 +159,30 @@ class QuantizeSettings(Calibrated):
         "N",
     )
     symmetric: bool = setting(True, "Use grids with no zero point.")
-    ignore: Annotated[list[Text], BeforeValidator(_commas)] = setting(
+    ignore: Annotated[list[Text], BeforeValidator(commas)] = setting(
         [], "Layers to leave dense; repeat it for several patterns.", "PATTERN"
     )
-    overrides: Annotated[dict[str, Override], BeforeValidator(_overrides)] = setting(
-        {},
-        "Other `bits`, `group_size` or `symmetric` for some layers, as in `down_proj:bits=8`. "
-        "Later ones win.",
+    overrides: Annotated[list[dict[str, Override]], BeforeValidator(rules)] = setting(
+        [],
+        "Another `type`, `bits`, `group_size` or `symmetric` for some layers, as in "
+        "`down_proj:bits=8`. Later ones win, key by key.",
         "PATTERN:KEY=VALUE",
         flag="--override",
     )
     target_bits: Annotated[float, Field(ge=2, le=8)] | None = setting(
         None, "Choose each layer's bits so that their average, scales aside, is at most this.", "X"
     )
-    allowed_bits: Annotated[list[Bits], BeforeValidator(_commas)] = setting(
+    allowed_bits: Annotated[list[Bits], BeforeValidator(commas)] = setting(
         [],
         "Widths that `target_bits` may use; by default those of 2, 3, 4, 5, 6 and 8 that the "
         "format holds.",
         "N,N",
     )
-    format: Annotated[Literal["auto", "compressed-tensors", "gptq", "dense"], Word] = setting(
+    format: Name = setting(
         "auto",
-        "Checkpoint format; `auto` is compressed-tensors, or dense for a model that it cannot "
-        "hold.",
-    )
-    hessians: Text | None = setting(
-        None, "Use stored sketches, ours or YAQA's, in place of calibration.", "DIR", path=True
+        "Checkpoint format, such as `compressed-tensors`, `gptq` or `dense`; `auto` is the first "
+        "that holds the type and the model.",
+        "NAME",
     )
     input_shrinkage: Fraction = setting(
         None,
@@ -282,6 +209,39 @@ class QuantizeSettings(Calibrated):
     backend: Annotated[Literal["auto", "numba", "triton", "torch"], Word] = setting(
         "auto", "Kernel of the sweep.", outcome=False
     )
+
+    @property
+    def type_name(self) -> str:
+        return self.type or f"int{self.bits}"
+
+    @property
+    def rules(self) -> list[tuple[str, Override]]:
+        return [rule for mapping in self.overrides for rule in mapping.items()]
+
+    @property
+    def refines(self) -> bool:
+        return bool(self.drift or self.tune_steps)
+
+    @property
+    def rereads_sketches(self) -> bool:
+        return bool(self.drift or self.target_bits)
+
+
+class Output(Rounding):
+    # A plain folder name. By default it is the type's.
+    name: Annotated[str, Field(pattern=r"^\w([\w.+ -]*[\w+])?$", max_length=100)] | None = None
+
+
+class QuantizeSettings(Rounding, Calibrated):
+    outputs: list[Output] = setting(
+        [],
+        "Several checkpoints from one sketch: a list of settings, each with a `name`.",
+        hidden=True,
+        outcome=False,
+    )
+    hessians: Text | None = setting(
+        None, "Use stored sketches, ours or YAQA's, in place of calibration.", "DIR", path=True
+    )
     eval_samples: Natural = setting(8, "Held-out windows for the closing KL; 0 skips it.", "N")
 
 
@@ -289,8 +249,8 @@ class EvalSettings(Common):
     original: Text = setting(
         ..., "Hub name or folder of the original model.", "ORIGINAL", positional=True, path="maybe"
     )
-    quantized: Text = setting(
-        ..., "Hub name or folder of the quantized one.", "QUANTIZED", positional=True, path="maybe"
+    quantized: Annotated[list[Text], Field(min_length=1), BeforeValidator(listed)] = setting(
+        ..., "Hub names or paths of quantized ones.", "QUANTIZED", positional=True, path="maybe"
     )
     data: Sources = setting(
         [],
@@ -306,9 +266,3 @@ PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "best": {"drift": 0.9, "tune_steps": 96},
 }
-
-
-def traits(kind: type[Strict], name: str) -> dict[str, Any]:
-    """What `setting` recorded beside a field's default."""
-    extra = kind.model_fields[name].json_schema_extra
-    return dict(extra) if isinstance(extra, dict) else {}

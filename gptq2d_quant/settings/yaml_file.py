@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.settings.schema import key_name
+from gptq2d_quant.settings.values import key_name
 
 MAX_BYTES = 4 << 20
 MAX_DEPTH = 20

@@ -1,12 +1,13 @@
-"""From a sketch to a metric that holds on text that calibration did not see."""
+"""From sketches to metrics that hold on text that calibration did not see."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from gptq2d_quant.rounding.layer import Axis, order_and_factor
-from gptq2d_quant.sketches.gram import Factor
+from gptq2d_quant.rounding.layer import Axis, Rounder, order_and_factor
+from gptq2d_quant.sketches.sums import Sketch
+from gptq2d_quant.tensors import stacked
 
 _LEAST_SHRINKAGE = 0.003
 
@@ -17,32 +18,60 @@ class _Rule:
     unmeasured: float  # shrinkage of a factor that another tool made
     damping: float
 
+    def shrinkage(self, noise: float | None) -> float:
+        return max(self.unmeasured if noise is None else self.noise_share * noise, _LEAST_SHRINKAGE)
+
 
 # Input factors have small but well-measured eigenvalues, so they take less than the full ratio.
 _RULES = {"input": _Rule(0.7, 0.03, 0.001), "output": _Rule(1.0, 0.4, 0.01)}
 
 
-def regularize(
+@dataclass(frozen=True)
+class Regularization:
+    """What is `None` is chosen from the data."""
+
+    input_shrinkage: float | None = None
+    output_shrinkage: float | None = None
+    input_damping: float | None = None
+    output_damping: float | None = None
+    dtype: torch.dtype = torch.float32
+
+
+def regularize(sketches: list[Sketch], how: Regularization) -> tuple[Rounder, list[dict[str, Any]]]:
+    """The rounder of a stack of layers, and the values that were used for each."""
+    rows, outputs = _side("output", sketches, how.output_shrinkage, how.output_damping, how.dtype)
+    columns, inputs = _side("input", sketches, how.input_shrinkage, how.input_damping, how.dtype)
+    records = [
+        {"input": input, "output": output, "tokens": sketch.tokens}
+        for input, output, sketch in zip(inputs, outputs, sketches, strict=True)
+    ]
+    return Rounder(rows, columns, how.dtype), records
+
+
+def _side(
     side: str,
-    factor: Factor | None,
-    tokens: int | None,
+    sketches: list[Sketch],
     shrinkage: float | None,
     damping: float | None,
     dtype: torch.dtype,
-) -> tuple[Axis | None, dict[str, Any]]:
-    """Factor one side, choosing what is `None` from the data. Also returns the values used."""
-    if factor is None or (side == "output" and shrinkage == 1):  # rows would be independent
-        return None, {}
-    rule = _RULES[side]
-    if shrinkage is None:
-        measured = rule.unmeasured if factor.noise is None else rule.noise_share * factor.noise
-        shrinkage = max(measured, _LEAST_SHRINKAGE)
+) -> tuple[Axis | None, list[dict[str, Any]]]:
+    factors, rule = [getattr(sketch, side) for sketch in sketches], _RULES[side]
+    if not all(factors) or (side == "output" and shrinkage == 1):  # rows would be independent
+        return None, [{} for _ in sketches]
+    grams = stacked([factor.matrix for factor in factors])
+    targets = stacked([f.matrix.diagonal() if f.bulk is None else f.bulk for f in factors])
+    shrinkages = [rule.shrinkage(f.noise) if shrinkage is None else shrinkage for f in factors]
     asked = rule.damping if damping is None else damping
     # With fewer tokens than channels the factor is singular, and even its diagonal is unsure.
-    scarce = tokens is not None and tokens < len(factor.matrix)
-    start = 10 * rule.damping if scarce and not damping else asked
-    target = factor.matrix.diagonal() if factor.bulk is None else factor.bulk
-    axis = order_and_factor(factor.matrix, target, shrinkage, start, dtype)
+    scarce = (sketch.tokens is not None and sketch.tokens < grams.shape[1] for sketch in sketches)
+    starts = [10 * rule.damping if few and not damping else asked for few in scarce]
+    amounts = torch.tensor([shrinkages, starts], dtype=torch.float64, device=grams.device)
+    axis = order_and_factor(grams, targets, amounts[0], amounts[1], dtype)
     if axis is None:
-        return None, {}
-    return axis, {"shrinkage": shrinkage, "damping": axis.damping, "raised": axis.damping > asked}
+        return None, [{} for _ in sketches]
+    return axis, [
+        {"shrinkage": amount, "damping": used, "raised": used > asked} if known else {}
+        for amount, used, known in zip(
+            shrinkages, axis.damping.tolist(), axis.known.tolist(), strict=True
+        )
+    ]

@@ -1,0 +1,145 @@
+"""What the safetensors formats share: a shard for each block, under the original's own names."""
+
+import shutil
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+from safetensors import safe_open
+from torch import Tensor
+
+from gptq2d_quant.console import progress
+from gptq2d_quant.files import SealedFolder, atomic, write_json, write_tensors
+from gptq2d_quant.formats.base import Format, Rounded, Types, Usage
+from gptq2d_quant.grids import Quantized
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.sources import WeightSource, open_source
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.tensors import dtype_name
+
+ORIGINAL_CARD = "README.original.md"
+_SHARD = 256 << 20  # bytes of carried-over tensors that are held at once
+_PACKED = 1 << 26  # entries of the experts that are packed together
+_HEADER = 110  # bytes that name and describe a tensor in its file, roughly
+
+
+def carried_keys(model: StreamedModel, layers: list[Layer]) -> dict[int | None, list[str]]:
+    """The stored tensors that pass through unchanged, by block."""
+    blocks = {key: model.block_of(name) for name, keys in model.sources.items() for key, _ in keys}
+    parameters = {layer.parameter for layer in layers}
+    replaced = {key for parameter in parameters for key, _ in model.sources[parameter]}
+    carried: dict[int | None, list[str]] = defaultdict(list)
+    for key in model.source.headers:
+        if key not in replaced:
+            carried[blocks.get(key)].append(key)
+    return carried
+
+
+def transformers_usage(*packages: str) -> Usage:
+    lines = [
+        f"# pip install {' '.join(('transformers', *packages))}",
+        "from transformers import AutoModelForCausalLM",
+        "",
+        'model = AutoModelForCausalLM.from_pretrained("NAME")',
+    ]
+    return Usage("transformers", "python", "\n".join(lines))
+
+
+VLLM_USAGE = Usage("vLLM", "sh", "vllm serve NAME")
+
+
+class Shards(Format):
+    """A subclass says what is stored for a layer, and what config.json says of it."""
+
+    def config(self, model: StreamedModel, types: Types) -> dict[str, Any] | None:
+        """The `quantization_config` of config.json."""
+        return None
+
+    def config_files(self, model: StreamedModel, types: Types) -> dict[str, dict[str, Any]]:
+        config = dict(model.source.config)
+        if not config.get("dtype") and not config.get("torch_dtype"):
+            # Otherwise loaders guess it from the first tensor that they meet.
+            config["dtype"] = dtype_name(model.stored_dtype)
+        if quantization := self.config(model, types):
+            config["quantization_config"] = quantization
+        return {"config.json": config}
+
+    def size(self, model: StreamedModel, types: Types) -> int:
+        carried = [key for keys in carried_keys(model, list(types)).values() for key in keys]
+        return (
+            sum(model.source.headers[key].size for key in carried)
+            + sum(self.layer_size(layer, type, model.stored_dtype) for layer, type in types.items())
+            + _HEADER * (len(carried) + 3 * len(types))
+        )
+
+    def write(
+        self,
+        model: StreamedModel,
+        types: Types,
+        rounded: Callable[[int | None], Rounded],
+        folder: SealedFolder,
+    ) -> list[str]:
+        shards = _shards(model, types)
+        names = [f"model-{k + 1:05d}-of-{len(shards):05d}.safetensors" for k in range(len(shards))]
+        places: dict[str, str] = {}
+        for name, (block, keys) in progress(zip(names, shards), "Saving", "shard", len(names)):
+            if not folder.has(name):
+                tensors = dict(model.source.read(keys))
+                if block is not None or name == names[-1]:
+                    tensors |= self._replacements(model, rounded(block))
+                write_tensors(folder.path / name, tensors)
+                folder.seal(name)
+            with safe_open(folder.path / name, "pt") as shard:
+                places |= dict.fromkeys(shard.keys(), name)
+        size = sum((folder.path / name).stat().st_size for name in names)
+        index = {"metadata": {"total_size": size}, "weight_map": dict(sorted(places.items()))}
+        write_json(folder.path / "model.safetensors.index.json", index)
+        for path in model.source.side_files():
+            name = path.relative_to(model.source.folder).as_posix()
+            if name != "config.json":
+                with atomic(folder.path / (ORIGINAL_CARD if name == "README.md" else name)) as copy:
+                    shutil.copyfile(path, copy)
+        for name, contents in self.config_files(model, types).items():
+            write_json(folder.path / name, contents)
+        return names
+
+    def entry(self, weight_files: list[str]) -> str:
+        return "config.json"
+
+    def read(self, name: str, original: WeightSource) -> WeightSource:
+        return open_source(name, exact=True)
+
+    def _replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
+        tensors = {}
+        for name, value in rounded.tensors.items():
+            key = model.sources[name][0][0]
+            tensors[key] = value.to(model.source.headers[key].dtype)
+        alike: dict[object, list[Layer]] = defaultdict(list)
+        for layer, quantized in rounded.layers.items():
+            alike[layer.family, layer.shape, quantized.type].append(layer)
+        for layers in alike.values():
+            count = max(1, _PACKED // layers[0].entries)
+            for stack in (layers[k : k + count] for k in range(0, len(layers), count)):
+                joined = Quantized.join([rounded.layers[k] for k in stack]).to(model.device)
+                for part, packed in self.pack(stack[0], joined, model.stored_dtype).items():
+                    for layer, tensor in zip(stack, packed.contiguous().cpu(), strict=True):
+                        tensors[f"{layer.stored}.{part}"] = tensor
+        return tensors
+
+
+def _shards(model: StreamedModel, types: Types) -> list[tuple[int | None, list[str]]]:
+    """Each shard's block, and the tensors that it carries over. Those outside blocks come last."""
+    carried = carried_keys(model, list(types))
+    rest: list[list[str]] = []
+    room = 0
+    for key in carried[None]:
+        size = model.source.headers[key].size
+        if size > room or not rest:
+            rest.append([])
+            room = _SHARD
+        rest[-1].append(key)
+        room -= size
+    if any(layer.block is None for layer in types):
+        rest.append([])
+    blocks: list[tuple[int | None, list[str]]] = [(b, carried[b]) for b in range(len(model.blocks))]
+    return blocks + [(None, keys) for keys in rest]

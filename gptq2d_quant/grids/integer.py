@@ -1,0 +1,53 @@
+"""`int2` to `int8`: scaled integers, with or without a whole zero point."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.grids.base import TYPES, NumberType, Parameters, Request
+from gptq2d_quant.rounding.grid import Grid
+from gptq2d_quant.rounding.search import search_grid, storable
+
+NAMES = tuple(f"int{bits}" for bits in range(2, 9))
+
+
+@dataclass(frozen=True)
+class Integer(NumberType):
+    name: str
+    bits: int
+    group_size: int | None
+    symmetric: bool
+    scale_dtypes: tuple[torch.dtype, ...]  # that a scale passes through; the last is stored
+    tunable = True
+
+    def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
+        grid = search_grid(
+            weight, self.bits, self.group_size, self.symmetric, importance, self.scale_dtypes
+        )
+        return {"scales": grid.scales} | ({} if grid.zeros is None else {"zeros": grid.zeros})
+
+    def grid(self, parameters: Parameters) -> Grid:
+        return Grid(parameters["scales"], self.bits, parameters.get("zeros"))
+
+    def size(self, shape: tuple[int, int]) -> int:
+        rows, columns = shape
+        groups = rows * columns // (self.group_size or columns)
+        codes = rows * columns + groups * (not self.symmetric)
+        return -(-codes * self.bits // 8) + groups * self.scale_dtypes[-1].itemsize
+
+    def rescaled(self, parameters: Parameters, factors: Tensor) -> Parameters:
+        scales = storable(parameters["scales"] * factors, self.scale_dtypes)
+        return parameters | {"scales": scales.to(self.scale_dtypes[-1])}
+
+    def __str__(self) -> str:
+        groups = f"groups of {self.group_size}" if self.group_size else "per channel"
+        return f"{self.bits} bits, {'' if self.symmetric else 'a'}symmetric, {groups}"
+
+
+def _make(bits: int, request: Request, scale_dtypes: tuple[torch.dtype, ...]) -> Integer:
+    return Integer(f"int{bits}", bits, request.group_size, request.symmetric, scale_dtypes)
+
+
+TYPES.update({name: partial(_make, int(name[3:])) for name in NAMES})

@@ -1,0 +1,1 @@
+"""The method, a block at a time: sketches → metrics → balance → fit → sweep."""

@@ -1,0 +1,152 @@
+"""Rounding one loaded block for any number of outputs, which share what they can."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.balancing.multipliers import GroupCosts, choose_multipliers
+from gptq2d_quant.balancing.rewrite import Rewrite
+from gptq2d_quant.formats import Types
+from gptq2d_quant.grids import NumberType, Quantized
+from gptq2d_quant.memory import retried
+from gptq2d_quant.method.units import Unit
+from gptq2d_quant.model.folds import Fold
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.peaks import PARKED, SLICE
+from gptq2d_quant.rounding.layer import Rounder
+from gptq2d_quant.sketches.regularize import Regularization, regularize
+from gptq2d_quant.sketches.sums import Sketch
+from gptq2d_quant.tensors import stacked
+
+
+@dataclass(frozen=True)
+class Target:
+    """What one output asks of the rounding."""
+
+    types: Types
+    regularization: Regularization = field(default_factory=Regularization)
+    balance: bool = True
+    backend: str = "auto"
+
+    def can_use(self, fold: Fold) -> bool:
+        makers = [fold.maker] if isinstance(fold.maker, Layer) else []
+        return self.balance and all(layer in self.types for layer in (*fold.readers, *makers))
+
+
+@dataclass
+class RoundedBlock:
+    """One output's part of a block."""
+
+    layers: dict[Layer, Quantized] = field(default_factory=dict)  # on the host
+    rewrite: Rewrite = field(default_factory=Rewrite)
+    records: dict[str, dict[str, Any]] = field(default_factory=dict)  # for the report
+
+
+@dataclass(frozen=True)
+class _Metrics:
+    """Of a stack of layers."""
+
+    rounder: Rounder
+    traces: list[float | None]  # of each Hessian, over the entries, which the metric's own is
+    records: list[dict[str, Any]]
+
+
+def round_stack(
+    weights: Tensor, type: NumberType, rounder: Rounder, backend: str = "auto"
+) -> Quantized:
+    """Fit the grid, then sweep."""
+    parameters = type.fit(weights, rounder.importance)
+    return Quantized(type, rounder.codes(weights, type.grid(parameters), backend), parameters)
+
+
+@torch.no_grad()
+def round_block(
+    model: StreamedModel,
+    units: list[Unit],
+    sketches: Iterator[tuple[Layer, Sketch]],
+    targets: list[Target],
+) -> list[RoundedBlock]:
+    """`sketches` come in the order of the units' layers."""
+    results = [RoundedBlock() for _ in targets]
+    for unit in units:
+        ways = {target.regularization for target in targets}
+        metrics = [_metrics(stack, dict(islice(sketches, len(stack))), ways) for stack in unit.stacks]
+        chosen: dict[object, Tensor] = {}  # multipliers, by all that they depend on
+        for target, result in zip(targets, results, strict=True):
+            own = [by_way[target.regularization] for by_way in metrics]
+            # A reader with no input factor gives no measure of what a scaling would cost it.
+            if unit.folds and target.can_use(unit.folds[0]) and all(m.rounder.columns for m in own):
+                types = [target.types[stack[0]] for stack in unit.stacks]
+                least = min(type.bits for type in types)
+                grids = tuple((type.group_size, type.bits - least) for type in types)
+                if (key := (target.regularization, grids)) not in chosen:
+                    chosen[key] = _multipliers(model, unit, own, grids)
+                result.rewrite.add(model, unit.folds, chosen[key])
+            for stack, one in zip(unit.stacks, own, strict=True):
+                if stack[0] in target.types:
+                    _round(model, stack, one, target, result)
+        del metrics, own, one
+    for result in results:
+        result.rewrite = result.rewrite.to("cpu")
+    return results
+
+
+def _metrics(
+    stack: list[Layer], found: dict[Layer, Sketch], ways: set[Regularization]
+) -> dict[Regularization, _Metrics]:
+    sketches, metrics = [found[layer] for layer in stack], {}
+    traces = [None if s.trace is None else s.trace / stack[0].entries for s in sketches]
+    for way in ways:
+        rounder, records = retried(regularize, sketches, way)
+        large = stack[0].block is not None and max(stack[0].shape) ** 2 >= PARKED
+        metrics[way] = _Metrics(rounder.parked() if large else rounder, traces, records)
+    return metrics
+
+
+def _multipliers(
+    model: StreamedModel,
+    unit: Unit,
+    metrics: list[_Metrics],
+    grids: tuple[tuple[int | None, int], ...],
+) -> Tensor:
+    costs = []
+    for stack, own, (group_size, more_bits) in zip(unit.stacks, metrics, grids, strict=True):
+        traces = [(1 if trace is None else trace) / 4**more_bits for trace in own.traces]
+        importance = torch.tensor(traces, dtype=torch.float64, device=model.device)
+        weights = stacked([layer.weight(model) for layer in stack])
+        costs.append(GroupCosts(weights, own.rounder, group_size, importance))
+    return choose_multipliers(costs, unit.folds[0].rows, metrics[0].rounder.columns)
+
+
+def _round(
+    model: StreamedModel, stack: list[Layer], metrics: _Metrics, target: Target, into: RoundedBlock
+) -> None:
+    type, rewrite, (m, n) = target.types[stack[0]], into.rewrite, stack[0].shape
+    rounder = rewrite.rounder(metrics.rounder, stack)
+    originals = stacked([layer.weight(model) for layer in stack])
+
+    def attempt(originals: Tensor) -> tuple[Quantized, Tensor]:
+        weights = rewrite.scaled(originals, stack)
+        quantized = round_stack(weights, type, rounder, target.backend)
+        ours = rounder.costs(quantized.values(rounder.dtype).sub_(weights))
+        plain = Quantized.plainly(type, originals).values(rounder.dtype).sub_(originals)
+        return quantized.to("cpu"), torch.stack([ours, rounder.costs(rewrite.scaled(plain, stack))])
+
+    rows = max(1, SLICE // n) if stack[0].block is None else m
+    parts, costs = zip(*(retried(attempt, part) for part in originals.split(rows, 1)), strict=True)
+    quantized = Quantized.join(list(parts), rows=True) if len(parts) > 1 else parts[0]
+    errors = torch.stack(costs).sum(0).T.tolist()
+    for k, (layer, (error, plain_error)) in enumerate(zip(stack, errors, strict=True)):
+        into.layers[layer], trace = quantized[k], metrics.traces[k]
+        into.records[layer.name] = metrics.records[k] | {
+            "balanced": layer in rewrite.columns,
+            "error": error,
+            "plain_error": plain_error,
+            # Half the Hessian's quadratic form.
+            "predicted_kl": None if trace is None else trace * error / 2,
+        }

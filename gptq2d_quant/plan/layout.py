@@ -1,0 +1,212 @@
+"""What one checkpoint will hold: its format, and each layer's type."""
+
+import difflib
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gptq2d_quant.console import size_text, some
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.formats import FORMATS, Format, Types
+from gptq2d_quant.model.layers import Layer, find_ends
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.allocation import Choice
+from gptq2d_quant.plan.requests import asked_of, requests_of, spelling
+from gptq2d_quant.settings.resolve import each_output
+from gptq2d_quant.settings.schema import Override, QuantizeSettings
+
+_USUAL_WIDTHS = (2, 3, 4, 5, 6, 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    name: str | None  # of its subfolder, if the run has several outputs
+    settings: QuantizeSettings  # that would make it in a run of its own
+    format: Format
+    types: Types  # provisional, while a `choice` is still to be made
+    choice: Choice | None
+    dense: dict[str, str]  # the other matrices, and why
+    notes: list[str]
+    warnings: list[str]
+
+    def size(self, model: StreamedModel) -> int:
+        """Bytes of the checkpoint's weight files."""
+        size, choice = self.format.size(model, self.types), self.choice
+        if choice is None:
+            return size
+        # Sizes grow in step with the choice's costs.
+        costs = choice.costs()
+        low, high = (choice.types([c.index(end(c)) for c in costs]) for end in (min, max))
+        least, most = (choice.fixed + sum(map(end, costs)) for end in (min, max))
+        share = min(1, (choice.budget - least) / (most - least or 1))
+        return int(
+            (1 - share) * self.format.size(model, low) + share * self.format.size(model, high)
+        )
+
+    def describe(self, model: StreamedModel) -> dict[str, Any]:
+        free = {layer for layers in self.choice.sets for layer in layers} if self.choice else set()
+        kinds = Counter((k.role, k.shape, None if k in free else t) for k, t in self.types.items())
+        dense: dict[str, dict[str, Any]] = {}
+        for name, reason in self.dense.items():
+            if name in model.sources:  # a tied head takes no room of its own
+                entry = dense.setdefault(reason, {"reason": reason, "tensors": [], "bytes": 0})
+                entry["tensors"].append(name)
+                entry["bytes"] += math.prod(model.empty[name].shape) * model.stored_dtype.itemsize
+        return {
+            "format": self.format.name,
+            "schemes": [
+                {
+                    "layer": role,
+                    "count": count,
+                    "shape": list(shape),
+                    "scheme": str(type or "chosen from the sketches"),
+                    "kernels": self.format.kernels(type) if type else "kernels depend on that",
+                }
+                for (role, shape, type), count in kinds.items()
+            ],
+            "dense": list(dense.values()),
+            "output_bytes": self.size(model),
+        }
+
+
+def plan_layouts(
+    model: StreamedModel, layers: list[Layer], dense: dict[str, str], settings: QuantizeSettings
+) -> list[Layout]:
+    """`layers` are those of the blocks that could be quantized, and `dense` the other matrices."""
+    layouts = []
+    for name, own in each_output(settings):
+        layout = _first_that_holds(model, layers, dense, own)
+        if settings.outputs:
+            name = name or spelling(layout.format, own.type_name) or own.type_name
+            own = own.model_copy(update={"output": str(Path(settings.output, name))})
+        layouts.append(replace(layout, name=name, settings=own))
+    names = Counter(str(layout.name).lower() for layout in layouts)
+    if repeated := [name for name, count in names.items() if count > 1]:
+        raise UserError(f"outputs: two are called {repeated[0]}; give each a name of its own")
+    if taken := names.keys() & {"report.html", "report.json"}:
+        raise UserError(f"outputs: {taken.pop()} is the name of the run's own report")
+    return layouts
+
+
+def _formats(settings: QuantizeSettings) -> list[Format]:
+    """Those to try, in order."""
+    named = [] if settings.target_bits else [settings.type_name]
+    named += [rule.type_name for _, rule in settings.rules if rule.type_name]
+    known = {name.lower(): name for format in FORMATS.values() for name in format.type_names}
+    for name in named:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {known[close[0]]}?" if close else some(known.values(), 40)
+            raise UserError(f"type: there is no {name}; {hint}")
+    if settings.format != "auto":
+        if settings.format not in FORMATS:
+            raise UserError(f"format: expected auto, {', '.join(FORMATS)}, not {settings.format!r}")
+        return [FORMATS[settings.format]]
+    able = [f for f in FORMATS.values() if all(spelling(f, name) for name in named)]
+    if not able:
+        raise UserError(f"no format holds {' and '.join(dict.fromkeys(named))} together")
+    preferred = [format for format in able if format.preference is not None]
+    return sorted(preferred, key=lambda format: format.preference or 0) or able[:1]
+
+
+def _unheld(format: Format, reason: str) -> UserError:
+    return UserError(f"the {format.name} format cannot hold this: {reason}; change that or --format")
+
+
+def _first_that_holds(
+    model: StreamedModel, layers: list[Layer], dense: dict[str, str], settings: QuantizeSettings
+) -> Layout:
+    """`auto` passes over a format that cannot hold the model, never one that settings rule out."""
+    *others, last = _formats(settings)
+    passed = []
+    for format in others:
+        if not (reason := format.model_refusal(model, layers)):
+            break
+        passed.append(f"The {format.name} format cannot hold this model: {reason}.")
+    else:
+        format = last
+    layout = _layout(model, layers, dense, settings, format)
+    if passed:
+        packed = layout.size(model) < 0.9 * model.source.stored_size
+        outcome = f"So the format is {format.name}"
+        outcome += "." if packed else ", which is no smaller than the original."
+        layout.warnings.insert(0, " ".join([*passed, outcome]))
+    return layout
+
+
+def _layout(
+    model: StreamedModel,
+    layers: list[Layer],
+    dense: dict[str, str],
+    settings: QuantizeSettings,
+    format: Format,
+) -> Layout:
+    if format.holds_ends:
+        layers = [*layers, *find_ends(model)]
+    asked = asked_of(layers, list(dense), settings)
+    usual = [settings.type_name]
+    if settings.target_bits:
+        held = [bits for bits in _USUAL_WIDTHS if spelling(format, f"int{bits}")]
+        usual = [f"int{bits}" for bits in sorted(set(settings.allowed_bits or held or [4]))]
+    for name in [*usual, *{own.type_name for own in asked.values()}]:
+        if name and not spelling(format, name):
+            codes = f"{name[3:]}-bit codes" if name.startswith("int") else name
+            raise _unheld(format, f"it has no {codes}")
+    options = [format.assign(model, requests_of(asked, settings, format, name)) for name in usual]
+    choice = None
+    if settings.target_bits:
+        own = format.assign(model, requests_of(asked, settings, format, settings.type_name))
+        choice = _choice(format, options, own, asked, settings.target_bits)
+    # Under a choice, the format must hold any mixture.
+    picks = [k % len(options) for k in range(len(choice.sets))] if choice else []
+    types = choice.types(picks) if choice else options[0]
+    ignored = [layer for layer in layers if layer not in types]
+    if reason := format.model_refusal(model, list(types)) or format.refusal(model, types, ignored):
+        raise _unheld(format, reason)
+
+    notes, warnings = [], format.warnings(model, types, layers)
+    if settings.group_size == "auto" and (sizes := format.group_sizes(spelling(format, usual[0]) or usual[0])):
+        used = dict.fromkeys(str(type.group_size or "channel") for type in types.values())
+        notes.append(f"Group size: {', '.join(used)}, the largest of {some(map(str, sizes))} that fits.")
+    total = sum(layer.entries for layer in layers)
+    for tensor, reason in dense.items():
+        entries = model.empty[tensor].numel()
+        if model.block_of(tensor) is not None and entries * len(model.blocks) > total / 4:
+            size = size_text(entries * model.stored_dtype.itemsize)
+            warnings.append(f"{tensor} ({size}) stays dense: {reason}.")
+    rounded = {id(model.empty[layer.parameter]) for layer in types}
+    dense = {name: why for name, why in dense.items() if id(model.empty[name]) not in rounded}
+    dense |= {layer.parameter: "ignored" for layer in ignored if layer not in asked}
+    dense |= {k.parameter: "the format has no type for it" for k in ignored if k in asked}
+    return Layout(None, settings, format, types, choice, dense, notes, warnings)
+
+
+def _choice(
+    format: Format,
+    options: list[Types],
+    own: Types,
+    asked: dict[Layer, Override],
+    target_bits: float,
+) -> Choice | None:
+    """A layer whose type an override sets keeps its `own`, and so do those fused with it."""
+    sets, pinned = [], {}
+    for layers in format.fused(list(options[0])):
+        if any(asked[layer].type_name for layer in layers):
+            pinned |= {layer: own[layer] for layer in layers}
+        else:
+            sets.append(layers)
+    for types in options:
+        types |= pinned
+    if (least := average_bits(options[0])) > target_bits:
+        raise UserError(
+            f"target_bits {target_bits} is out of reach: the allowed widths and overrides need at "
+            f"least {least:.2f}"
+        )
+    budget = target_bits * sum(layer.entries for layer in options[0])
+    return Choice(sets, options, lambda k, type: k.entries * type.bits, budget) if sets else None
+
+
+def average_bits(types: Types) -> float:
+    return sum(k.entries * type.bits for k, type in types.items()) / sum(k.entries for k in types)

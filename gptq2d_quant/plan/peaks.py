@@ -1,0 +1,53 @@
+"""Estimates of the device memory that each step takes beside the weights."""
+
+from gptq2d_quant.formats.vllm import fused_sets
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.streamed import StreamedModel
+
+PARKED = 1 << 28  # entries of a factor that waits on the host, and not on a GPU
+SLICE = 1 << 25  # entries of independent rows, such as the head's, that are rounded at a time
+_STACK = 1 << 29  # entries of the factors and the sweep's planes of experts that go together
+_PLANES = 6  # matrices of a weight's size that the sweep holds
+_SCORE_COPIES = 8  # of eager attention's scores, with their gradients
+
+
+def stack_size(layer: Layer) -> int:
+    """Experts that are rounded together. The arithmetic is then the same under any budget."""
+    m, n = layer.shape
+    return max(1, _STACK // (m * m + n * n + _PLANES * m * n)) if layer.is_expert else 1
+
+
+def rounding_size(model: StreamedModel, layers: list[Layer], itemsize: int) -> int:
+    """A stack's factorizations with the copy that one is made from, or with the sweep's planes.
+
+    Those of the layers that are balanced with it are held as well, unless they are parked.
+    """
+    families: dict[str, list[Layer]] = {}
+    for layer in layers:
+        families.setdefault(layer.family, []).append(layer)
+
+    def size(readers: list[Layer], count: int) -> int:
+        shapes = [
+            (min(k.shape[0], SLICE // k.shape[1]) if k.block is None else k.shape[0], k.shape[1])
+            for k in readers
+        ]
+        factors = [m * m + n * n for m, n in shapes]
+        parked = not model.device.type == "cpu" and max(map(max, shapes)) ** 2 >= PARKED
+        held = max(factors) if parked else sum(factors) + max(factors)
+        return count * (held + max(max(max(m, n) ** 2, _PLANES * m * n) for m, n in shapes))
+
+    plain = [size(readers, 1) for readers in fused_sets([k for k in layers if not k.is_expert])]
+    stacks = [size(f[:1], min(len(f), stack_size(f[0]))) for f in families.values() if f[0].is_expert]
+    return itemsize * max(plain + stacks, default=0)
+
+
+def activations_size(model: StreamedModel, layers: list[Layer], windows: int, length: int) -> int:
+    """What one block, which has these layers, keeps for its backward pass."""
+    config = model.text_config
+    routed = getattr(config, "num_experts_per_tok", None) or 1
+    families = {layer.family: layer for layer in layers}.values()
+    width = 2 * sum(sum(k.shape) * (routed if k.is_expert else 1) for k in families)
+    if getattr(config, "_attn_implementation", None) == "eager":
+        heads = getattr(config, "num_attention_heads", 0)
+        width += _SCORE_COPIES * length * (heads if isinstance(heads, int) else 0)
+    return windows * length * width * model.dtype.itemsize

@@ -1,0 +1,86 @@
+"""What the settings ask for each layer."""
+
+import re
+from collections.abc import Callable
+from fnmatch import translate
+
+from gptq2d_quant.console import some
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.formats import Format
+from gptq2d_quant.grids import Request
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.settings.schema import Override, Rounding
+
+
+def _matcher(pattern: str) -> Callable[[str], object]:
+    """A glob matches any run of whole dotted parts; `re:` starts a regular expression."""
+    if not pattern.startswith("re:"):
+        glob = re.compile(translate(f"*.{pattern}.*"))
+        return lambda name: glob.match(f".{name}.")
+    try:
+        return re.compile(pattern[3:]).search
+    except re.error as error:
+        raise UserError(f"{pattern!r} is not a valid regular expression: {error}") from error
+
+
+def matching(pattern: str, layers: list[Layer], dense: list[str]) -> list[Layer]:
+    """The layers that `pattern` names. It must name one, or else one of the `dense` tensors."""
+    matches = _matcher(pattern)
+    found = [layer for layer in layers if matches(layer.name) or matches(layer.stored)]
+    if not found and not any(matches(name.removesuffix(".weight")) for name in dense):
+        names = some((layer.name for layer in layers), 7)
+        raise UserError(f"the pattern {pattern!r} matches no layer that can be quantized: {names}")
+    return found
+
+
+def asked_of(layers: list[Layer], dense: list[str], settings: Rounding) -> dict[Layer, Override]:
+    """For each layer that is not ignored, its overrides combined: later ones win, key by key."""
+    ignored = {layer for pattern in settings.ignore for layer in matching(pattern, layers, dense)}
+    asked = {layer: Override() for layer in layers if layer not in ignored}
+    if not asked:
+        raise UserError("no layer is left to quantize")
+    for pattern, rule in settings.rules:
+        update = rule.model_dump(exclude_none=True)
+        if rule.type_name:
+            update |= {"type": rule.type, "bits": rule.bits}
+        for layer in asked.keys() & matching(pattern, layers, []):
+            asked[layer] = asked[layer].model_copy(update=update)
+    return asked
+
+
+def spelling(format: Format, name: str) -> str | None:
+    """A type's name as the format spells it, if it has that type."""
+    return next((own for own in format.type_names if own.lower() == name.lower()), None)
+
+
+def requests_of(
+    asked: dict[Layer, Override], settings: Rounding, format: Format, usual: str
+) -> dict[Layer, Request]:
+    """A layer that no override gives a type gets `usual`. The format must have them all."""
+    names = {layer: own.type_name or usual for layer, own in asked.items()}
+    spelt = {name: spelling(format, name) or name for name in set(names.values())}
+    sizes = {layer: own.group_size or settings.group_size for layer, own in asked.items()}
+    automatic = [layer.shape[1] for layer, size in sizes.items() if size == "auto"]
+    # The largest size that divides as many of the layers' widths as any does.
+    fitting = {
+        name: max(options, key=lambda size: sum(width % size == 0 for width in automatic))
+        for name in spelt.values()
+        if (options := format.group_sizes(name))
+    }
+    requests = {}
+    for layer, own in asked.items():
+        name, size, width = spelt[names[layer]], sizes[layer], layer.shape[1]
+        if name not in fitting and size != "auto":
+            raise UserError(f"{name} has groups of its own, so leave group_size out")
+        if size == "auto":
+            size = fitting[name] if name in fitting and not width % fitting[name] else "channel"
+        if size != "channel" and width % size:
+            same = [k.shape[1] for k, other in sizes.items() if other == size]
+            fits = [str(s) for s in (256, 128, 64, 32, 16) if not any(w % s for w in same)]
+            raise UserError(
+                f"group size {size} does not divide the {width} inputs of {layer.name}; "
+                f"these fit: {', '.join([*fits, 'channel'])}"
+            )
+        symmetric = settings.symmetric if own.symmetric is None else own.symmetric
+        requests[layer] = Request(name, None if size == "channel" else size, symmetric)
+    return requests

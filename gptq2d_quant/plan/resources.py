@@ -1,0 +1,181 @@
+"""Memory and disk: the batch size, the budgets, and the peaks that a run should expect."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gptq2d_quant.calibration.self_written import cache_size, windows_at_once
+from gptq2d_quant.console import size_text
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.memory import KEPT
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.model.walk import LEAST_SLOTS
+from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
+from gptq2d_quant.plan.disk import free_space
+from gptq2d_quant.plan.peaks import PARKED, activations_size, rounding_size
+from gptq2d_quant.settings.schema import Calibrated, Rounding
+from gptq2d_quant.sketches.collect import factor_size, in_groups
+from gptq2d_quant.sketches.recipes import RECIPES, Recipe
+
+_LIBRARIES = 600e6  # a process with torch, transformers and Numba loaded, as measured
+
+
+@dataclass(frozen=True)
+class Resources:
+    budget: int  # of device memory
+    batch_size: int
+    room: int  # for the factors of one group of layers
+    slots: int  # state files that may exist together
+    states_in_ram: int  # bytes that hidden states may take there
+    states_on_device: int
+    passes: dict[str, float]  # over the data, for each block
+    device_peaks: dict[str, int]  # by stage
+    ram_peak: int
+    states_size: int  # on disk
+    sketches_size: int
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"The stage {stage} needs about {size_text(size)} of device memory."
+            for stage, size in self.device_peaks.items()
+            if "whole model" in stage or size > self.budget
+        ]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "batch_size": self.batch_size,
+            "passes": self.passes,
+            "device_bytes": self.device_peaks,
+            "memory_budget": self.budget,
+            "ram_bytes": self.ram_peak,
+        }
+
+
+def plan_resources(
+    model: StreamedModel,
+    layers: list[Layer],
+    settings: Calibrated,
+    outputs: list[Rounding],
+    shape: tuple[int, int],
+    *,
+    stored: bool = False,
+    self_written: bool = False,
+    ranks: int = 1,
+) -> Resources:
+    """For `shape`'s windows × tokens. With no `outputs` the run only stores its sketches.
+
+    `stored` says that the sketches exist already.
+    """
+    (windows, length), recipe = shape, RECIPES.get(settings.sketch)
+    walked = None if stored else recipe
+    if walked:
+        _check_passes(walked, settings.sketch, settings.power_iters)
+    budget = settings.memory_budget or device_budget(model.device)
+    batch = min(settings.batch_size or usual_batch(model.device, length), windows)
+    heaviest = max(range(len(model.blocks)), key=model.size_of)
+    inside = [layer for layer in layers if layer.block == heaviest] or layers[:1]
+    weights = model.size_of(None) + model.size_of(heaviest)
+    wide = any(output.use_fp64 for output in outputs)
+    rounding = rounding_size(model, layers, 8 if wide else 4) if outputs else 0
+    working = max(activations_size(model, inside, batch, length), rounding)
+    room, itemsize = budget - weights - working, 8 if settings.fp64_accum else 4
+    peaks, groups = {"rounding": weights + rounding}, [[layer] for layer in inside]
+    if recipe:
+        groups = in_groups(inside, recipe, itemsize, room) if walked else groups
+        factors = max(sum(factor_size(k, recipe, itemsize) for k in group) for group in groups)
+        peaks = {"sketching and rounding": weights + factors + working}
+    refines = any(output.refines for output in outputs)
+    if (walked or refines) and self_written:
+        peaks["writing text (whole model)"] = _writing_size(model, shape, budget)
+    if any(output.tune_steps for output in outputs):
+        peaks["tuning (whole model)"] = _tuning_size(model, layers, inside, length, budget)
+
+    state = -(-windows // (1 if refines else ranks)) * length
+    state *= model.text_config.hidden_size * model.dtype.itemsize
+    boundaries = LEAST_SLOTS + len(model.blocks) * bool(walked and walked.backward)
+    disk = settings.disk_budget or free_space(Path(settings.work_dir or settings.output)) // 2 // ranks
+    if settings.disk_budget and walked and disk < LEAST_SLOTS * state:
+        least = size_text(LEAST_SLOTS * state)
+        raise UserError(f"disk_budget is too small: hidden states need at least {least}")
+    slots = max(LEAST_SLOTS, min(boundaries, disk // state))
+
+    peak, on_cpu = max(peaks.values()), model.device.type == "cpu"
+    parked = sum(4 * size**2 for k in inside for size in k.shape if size**2 >= PARKED)
+    codes = len(outputs) * sum(layer.entries for layer in inside)
+    on_host = peak + min(peak, KEPT) + codes if on_cpu else 2 * weights + parked + codes
+    # Only half of what is spare, since the peaks are estimates.
+    needed = boundaries * state if walked or refines else 0
+    on_device = 0 if on_cpu else min(needed, max(0, budget - peak) // 2)
+    spare = (budget if on_cpu else host_budget()) - on_host
+    in_ram = min(needed - on_device, max(0, spare) // 2)
+    passes = {}
+    if walked:
+        kept = slots + on_device // state + in_ram // state
+        passes["forward"] = _forward_passes(len(model.blocks), kept) if walked.backward else 0
+        passes["sketching"] = len(groups) * len(walked.passes(settings.power_iters))
+
+    keeps = walked and (not outputs or any(output.rereads_sketches for output in outputs))
+    two_sided = bool(recipe and recipe.backward)
+    triangles = sum(
+        k.shape[1] ** 2 + k.shape[0] ** 2 * (two_sided and k.block is not None) for k in layers
+    )
+    return Resources(
+        budget=budget,
+        batch_size=batch,
+        room=room,
+        slots=slots,
+        states_in_ram=in_ram,
+        states_on_device=on_device,
+        passes=passes,
+        device_peaks=peaks,
+        ram_peak=int(_LIBRARIES + on_host + in_ram),
+        states_size=slots * state * ranks if needed else 0,
+        sketches_size=triangles * itemsize // 2 if keeps else 0,
+    )
+
+
+def _check_passes(recipe: Recipe, name: str, passes: int | None) -> None:
+    if (passes or recipe.least_passes) < recipe.least_passes:
+        raise UserError(f"power_iters: {name} needs at least {recipe.least_passes} passes")
+    if not recipe.later and (passes or 1) > 1:
+        raise UserError(f"power_iters is for yaqa-a and yaqa-b; {name} has one pass")
+
+
+def _writing_size(model: StreamedModel, shape: tuple[int, int], budget: int) -> int:
+    at_once = min(shape[0], windows_at_once(model, shape[1], budget))
+    if not at_once:
+        raise UserError(
+            f"the model ({size_text(model.size)}) cannot be held in {size_text(budget)} to "
+            "write its own text; give a file or data set with --calibration"
+        )
+    return model.size + at_once * cache_size(model, shape[1])
+
+
+def _tuning_size(
+    model: StreamedModel, layers: list[Layer], inside: list[Layer], length: int, budget: int
+) -> int:
+    kept = activations_size(model, inside, 1, length) * len(model.blocks)
+    codes = 1.5 * sum(layer.entries for layer in layers)  # with their scales' optimizer
+    needed = int(model.size + codes + kept + 8 * length * model.vocabulary)
+    if needed > budget:
+        raise UserError(
+            f"tuning needs the whole model on the device, about {size_text(needed)}, and the "
+            f"budget is {size_text(budget)}; pass --tune-steps 0 or raise --memory-budget"
+        )
+    return needed
+
+
+def _forward_passes(blocks: int, slots: int) -> float:
+    """How often the walk runs a block forward, on average, if it can keep `slots` states."""
+    saved: set[int] = set()
+    runs = 0
+    for boundary in range(blocks, 0, -1):
+        start = max(b for b in {0, *saved} if b <= boundary)
+        saved = {b for b in saved if b <= boundary}
+        passed, spare = range(start + 1, boundary), max(0, slots - LEAST_SLOTS - len(saved))
+        count = len(passed) if spare >= len(passed) else (spare + 1) // 2
+        saved |= {passed[k * len(passed) // (count + 1)] for k in range(1, count + 1)}
+        runs += boundary - start
+    return round(runs / blocks, 1)

@@ -1,0 +1,155 @@
+"""The end of a run: each output is written, scored, described and moved into its folder."""
+
+import shutil
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from gptq2d_quant.console import log
+from gptq2d_quant.evaluation import report as reports
+from gptq2d_quant.evaluation.pages import CARD, PAGE, write_overview, write_pages
+from gptq2d_quant.evaluation.scoring import exact, rival, scoring
+from gptq2d_quant.files import write_json, write_text
+from gptq2d_quant.method.walks import Walks
+from gptq2d_quant.method.windows import Windows
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.run import Plan
+from gptq2d_quant.settings.saved import to_yaml
+from gptq2d_quant.settings.schema import QuantizeSettings
+from gptq2d_quant.sketches.store import SketchStore
+from gptq2d_quant.work.codes import CodeStore
+from gptq2d_quant.work.identity import data_digest
+from gptq2d_quant.work.output import REPORT, REPORT_VERSION, OutputFolder, visible_files
+from gptq2d_quant.work.quantizing import Claim, Output
+
+SETTINGS = "gptq2d.yaml"
+_PLAIN_SCORES = ("kl", "top1_agreement", "perplexity_quantized")
+
+
+@dataclass
+class Staged:
+    """A checkpoint that is written, and still in its work folder."""
+
+    output: Output
+    weight_files: list[str]
+    records: reports.Records
+    refinements: list[dict[str, Any]]
+    scores: dict[str, Any] | None = None
+    checks: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def path(self) -> Path:
+        return self.output.folder.staged.path
+
+
+def write_checkpoint(
+    model: StreamedModel, output: Output, codes: CodeStore, refinements: list[dict[str, Any]]
+) -> Staged:
+    layout, staged = output.layout, output.folder.staged
+    files = layout.format.write(model, layout.types, codes.rounded, staged)
+    home = model.source.folder.resolve()
+    for source in layout.settings.calibration:  # data that lies in the model's folder stays private
+        if (path := Path(source.path).resolve()) != home and path.is_relative_to(home):
+            copy = staged.path / path.relative_to(home)
+            shutil.rmtree(copy) if copy.is_dir() else copy.unlink(missing_ok=True)
+    return Staged(output, files, codes.records(), refinements)
+
+
+def held_out(
+    windows: Windows, settings: QuantizeSettings, refined: bool
+) -> tuple[list[Tensor], str]:
+    """Windows that calibration did not see, and what they are."""
+    count, given = settings.eval_samples, windows.given
+    if refined or not (settings.hessians or settings.sketch == "none"):
+        return windows.held_out(count, windows.samples)
+    if not (settings.hessians and given and count):
+        return windows.held_out(count, windows.samples * (len(given) > windows.samples))
+    run = (SketchStore.open(Path(settings.hessians)).manifest() or {}).get("run", {})
+    sketched = given[: run.get("samples", 0)]
+    if not sketched or data_digest(sketched) != run.get("data"):
+        return given[-count:], "the given text"
+    if spare := given[len(sketched) :][:count]:
+        return spare, "the calibration source"
+    return given[-count:], "the text that the sketches were made from"
+
+
+def score_checkpoints(
+    staged: list[Staged], walks: Walks, windows: Windows, settings: QuantizeSettings
+) -> None:
+    """Score the files just written, and plain rounding to the same types."""
+    groups: dict[tuple[str | None, str], tuple[list[Tensor], list[Staged]]] = {}
+    for one in staged:
+        unseen, text = held_out(windows, settings, one.output.layout.settings.refines)
+        if unseen:
+            groups.setdefault((data_digest(unseen), text), (unseen, []))[1].append(one)
+    for (_, text), (unseen, members) in groups.items():
+        model, folder = exact(walks.segments.model), walks.folder / "scoring"
+        with scoring(model, unseen, folder, walks.batch_size, walks.segments) as scorer:
+            for one in members:
+                layout = one.output.layout
+                with closing(layout.format.read(str(one.path), model.source)) as source:
+                    one.scores = scorer.score(rival(source, model)) | {"text": text}
+                if settings.hessians or settings.sketch != "none" or layout.settings.refines:
+                    plain = scorer.score_plain_rounding(layout.types)
+                    one.scores["plain_rounding"] = {k: plain[k] for k in _PLAIN_SCORES}
+
+
+def publish(
+    model: StreamedModel,
+    plan: Plan,
+    staged: Staged,
+    seconds: dict[str, float],
+    in_memory: dict[str, str],
+) -> None:
+    """`in_memory` names the settings that stand for things that the caller held."""
+    layout, folder, path = staged.output.layout, staged.output.folder, staged.path
+    settings = reports.settled(layout, model, plan.samples, plan.length)
+    write_text(path / SETTINGS, to_yaml(settings, in_memory))
+    warnings = reports.layer_warnings(layout.types, staged.records)
+    warnings += [
+        f"The {stage['stage']} stage did not lower held-out KL and was dropped."
+        for stage in staged.refinements
+        if not stage["kept"]
+    ]
+    if settings.eval_samples and not staged.scores:
+        warnings.append("No KL was measured: the data had no windows to spare. Run gptq2d eval.")
+    for warning in warnings:
+        log.warning("%s%s", f"{layout.name}: " if layout.name else "", warning)
+    sizes = {name: (path / name).stat().st_size for name in staged.weight_files}
+    sources = [source["name"] for source in plan.data.describe()["sources"]]
+    manifest = SketchStore.open(Path(settings.hessians)).manifest() if settings.hessians else None
+    report = {
+        "version": REPORT_VERSION,
+        **reports.describe_result(model, layout, staged.records, sizes),
+        "evaluation": staged.scores,
+        "refinements": staged.refinements,
+        "checks": staged.checks,
+        "seconds": seconds,
+        "warnings": [*layout.warnings, *plan.warnings, *warnings],
+        "settings": reports.shown_settings(settings, sources, manifest),
+        "run": staged.output.run,
+        "files": sorted({*visible_files(path), REPORT, CARD, PAGE}),
+        "checksums": {name: folder.staged.checksum(name) for name in staged.weight_files},
+    }
+    write_pages(path, report)
+    write_json(path / REPORT, report)
+    model.source.check_unchanged()
+    folder.publish(layout.format.entry(staged.weight_files))
+
+
+def final_report(claim: Claim, plan: Plan) -> dict[str, Any]:
+    """The one output's report, or the overview of several, which is written if it is not there."""
+    root = claim.root
+    if not (names := [layout.name for layout in plan.layouts if layout.name]):
+        return root.report() or {}
+    overview = reports.overview({k: OutputFolder(root.output / k).report() or {} for k in names})
+    report = {"version": REPORT_VERSION, **overview, "run": claim.run, "files": [PAGE, REPORT]}
+    if root.record() or not root.report():
+        root.begin(claim.run, restart=False)
+        write_overview(root.staged.path, report)
+        write_json(root.staged.path / REPORT, report)
+        root.publish(REPORT)
+    return report

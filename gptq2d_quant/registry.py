@@ -1,0 +1,9 @@
+"""Implementations that register themselves, so that adding one is adding a file."""
+
+import pkgutil
+from importlib import import_module
+
+
+def import_all(package: str) -> None:
+    for module in pkgutil.iter_modules(import_module(package).__path__):
+        import_module(f"{package}.{module.name}")

@@ -1,1 +1,0 @@
-"""A run from plan to finished folder."""

@@ -1,0 +1,1 @@
+"""Locks, resuming, timers and ranks. Stages see them through `Work`."""

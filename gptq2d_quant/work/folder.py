@@ -1,0 +1,81 @@
+"""A work folder: its lock, and the record of the run that it was begun for."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import xxhash
+from filelock import FileLock, Timeout
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.files import read_json, write_json
+
+VERSION = 2
+WORK = ".gptq2d-work"
+
+
+class WorkFolder:
+    def __init__(self, output: Path, name: str = WORK, work_dir: str | None = None) -> None:
+        self.output, self.path = output, output / name
+        self.scratch = self.path / "scratch"  # large, and can always be made again
+        if work_dir:
+            tag = xxhash.xxh3_64_hexdigest(str(self.path.resolve()).encode())
+            self.scratch = Path(work_dir) / f"gptq2d-{tag}"
+        self._record = self.path / "run.json"
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Lock the folder. If no work is begun, or all is finished, leave no trace."""
+        existed = self.output.exists()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / "lock", timeout=0).acquire()
+        except Timeout as error:
+            raise UserError(f"another run is writing to {self.output}") from error
+        except OSError as error:
+            raise UserError(f"cannot write to {self.output}: {error.strerror}") from error
+        with lock:
+            try:
+                yield
+            finally:
+                if not self._record.exists():
+                    for path in (self.scratch, self.path):
+                        shutil.rmtree(path, ignore_errors=True)
+                    if not existed:
+                        with suppress(OSError):
+                            self.output.rmdir()
+
+    def record(self) -> dict[str, Any] | None:
+        """Of the run that is under way, in this version or an earlier one."""
+        if not self._record.exists():
+            return None
+        record = read_json(self._record)
+        if record.get("version") not in range(1, VERSION + 1):
+            raise UserError(
+                f"{self._record} has format version {record.get('version')}, and this release "
+                f"reads versions 1 to {VERSION}; upgrade gptq2d_quant"
+            )
+        return record
+
+    def begin(self, run: dict[str, Any], restart: bool, **notes: Any) -> None:
+        if restart or not self._record.exists():
+            self.end()
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            for path in self.path.iterdir():
+                if path.name != "lock":
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+            write_json(self._record, {"version": VERSION, "run": run, **notes})
+
+    def amend(self, **notes: Any) -> None:
+        kept = {"version": VERSION, "states": self.states().name}
+        write_json(self._record, read_json(self._record) | kept | notes)
+
+    def states(self) -> Path:
+        """Named after the run, since a rank on another machine may hold an earlier run's."""
+        named = read_json(self._record).get("states")
+        return self.scratch / (named or xxhash.xxh3_64_hexdigest(self._record.read_bytes()))
+
+    def end(self) -> None:
+        self._record.unlink(missing_ok=True)
