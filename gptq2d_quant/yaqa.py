@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gptq2d_quant.rounding.grid import check_matrix
 from gptq2d_quant.rounding.schedule import Wave
 from gptq2d_quant.rounding.sweep import check_tiles, sweep_tiles
 
@@ -27,6 +28,8 @@ def LDLQ_2hess(
     `Lin` and `Lout` are the strictly block lower triangular parts of the factors' block LDL.
     Returns the rounded matrix and the codebook's indices, m×(n/V).
     """
+    for name, matrix in (("W", W), ("Lin", Lin), ("Lout", Lout)):
+        check_matrix(matrix, name)
     check_tiles(W, td_x, td_y)
     m, n = W.shape
     if Lin.shape != (n, n) or Lout.shape != (m, m):

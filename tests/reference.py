@@ -25,13 +25,41 @@ def rounder(grid, n):
     repeat = n // grid.scales.shape[1]
     scales = grid.scales.double().repeat_interleave(repeat, 1)
     zeros = 0 * scales if grid.zeros is None else grid.zeros.repeat_interleave(repeat, 1)
+    offsets = 0 * scales if grid.offsets is None else grid.offsets.repeat_interleave(repeat, 1)
     half = 2 ** (grid.bits - 1)
 
     def nearest(y, i, j):
-        code = ((y / scales[i, j]).round() + zeros[i, j]).clamp(-half, half - 1)
-        return (code - zeros[i, j]) * scales[i, j]
+        scale, zero, offset = scales[i, j], zeros[i, j], offsets[i, j]
+        if grid.levels is not None:
+            points = scale[..., None] * grid.levels.double() + offset[..., None]
+            return points.gather(-1, (points - y[..., None]).abs().argmin(-1, True))[..., 0]
+        code = (((y - offset) / scale).nan_to_num().round() + zero).clamp(-half, half - 1)
+        return (code - zero) * scale + offset
 
     return nearest
+
+
+KINDS = ("symmetric", "zeros", "offsets", "table", "long table")
+
+
+def grid_parts(kind, shape, seed=0, vanishing=False):
+    """The arguments of a grid that is narrow enough to clip, with scales of both signs."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(*size):
+        return torch.rand(size, generator=generator, dtype=torch.float64)
+
+    scales = (0.5 + uniform(*shape)) * (uniform(*shape) - 0.5).sign()
+    parts = {"scales": scales * (uniform(*shape) > 0.2) if vanishing else scales, "bits": 3}
+    if kind == "zeros":
+        parts["zeros"] = torch.randint(-3, 3, shape, generator=generator)
+    if kind in ("offsets", "table"):
+        parts["offsets"] = 2 * uniform(*shape) - 1
+    if kind == "table":
+        parts["levels"] = (0.2 + 2 * uniform(7)).cumsum(0) - 5
+    if kind == "long table":
+        parts |= {"bits": 8, "levels": (0.001 + 0.1 * uniform(253)).cumsum(0) - 6}
+    return parts
 
 
 def rank_one(X, A, B, grid=None):

@@ -25,22 +25,32 @@ class Side:
 
     @staticmethod
     def from_reversed_gram(gram: Tensor, name: str) -> "Side":
-        """Factor a Gram whose indices are in reverse visiting order. Overwrites it.
+        """Factor a Gram, or a batch, whose indices are in reverse visiting order. Overwrites it.
 
         Cholesky in that order gives the feedback directly, with no inverse.
         """
+        side, ok = Side.try_reversed_gram(gram)
+        if not ok.all():
+            raise NotPositiveDefiniteError(f"{name} is not positive definite; add damping")
+        return side
+
+    @staticmethod
+    def try_reversed_gram(gram: Tensor) -> tuple["Side", Tensor]:
+        """The same without waiting for the device, and whether each Gram had a factor.
+
+        Where one had none, its part of the side is meaningless.
+        """
         info = torch.empty(gram.shape[:-2], dtype=torch.int32, device=gram.device)
         torch.linalg.cholesky_ex(gram.mT, out=(gram.mT, info))  # in place: LAPACK is column-major
-        if info.any() or not gram.diagonal(dim1=-2, dim2=-1).isfinite().all():
-            raise NotPositiveDefiniteError(f"{name} is not positive definite; add damping")
-        return Side._from_reversed_root(gram)
+        ok = (info == 0) & gram.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+        return Side._from_reversed_root(gram), ok
 
     @staticmethod
     def from_basis(basis: Tensor, name: str) -> "Side":
         # QR, because forming the Gram would square the condition number.
         root = torch.linalg.qr(_square(basis, name).flip(-1), mode="r").R
         size = root.diagonal(dim1=-2, dim2=-1).abs()
-        if not (size > torch.finfo(root.dtype).eps * root.abs().amax(-2)).all():
+        if root.numel() and not (size > torch.finfo(root.dtype).eps * root.abs().amax(-2)).all():
             raise NotPositiveDefiniteError(f"{name} is singular or not finite")
         return Side._from_reversed_root(root)
 
@@ -85,7 +95,8 @@ class Metric:
         )
 
     def cost(self, error: Tensor) -> Tensor:
-        """`‖A · error · B‖²_F`, for each matrix of a batch."""
+        """`‖A · error · B‖²_F`, for each matrix of a batch, in float32 or wider."""
+        error = error.to(torch.promote_types(error.dtype, torch.float32))
         with float32_products(error.device):
             for side in (self._right, self._left):
                 if side is not None:

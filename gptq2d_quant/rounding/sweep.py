@@ -8,9 +8,10 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
-from gptq2d_quant.rounding.grid import Grid, code_range
+from gptq2d_quant.rounding.grid import Grid, check_ascending, check_matrix
 from gptq2d_quant.rounding.kernels import Lattice, numba_kernels
 from gptq2d_quant.rounding.kernels.torch_kernel import joint_kernel
+from gptq2d_quant.rounding.levels import Levels
 from gptq2d_quant.rounding.metric import Metric, Side
 from gptq2d_quant.rounding.products import float32_products
 from gptq2d_quant.rounding.schedule import Tiling, Wave, run_sweep
@@ -28,11 +29,11 @@ def round_matrix(
 
     `X` is [m, n], or [batch, m, n] to round matrices of one shape together. Feedback is computed
     in float64 if X is float64 and in float32 otherwise; the result has X's dtype. Ties go to the
-    even multiple of the scale. `backend` is `auto`, `numba`, `triton` or `torch`.
+    even level. `backend` is `auto`, `numba`, `triton` or `torch`.
     """
-    _check_matrix(X)
-    if grid is not None and not (grid.scales.isfinite().all() and grid.scales.all()):
-        raise ValueError("the grid's scales must be finite and not zero")
+    check_matrix(X)
+    if grid is not None:
+        _check_values(grid)
     codes = sweep_codes(X, metric, grid, backend)
     return codes.to(X.dtype, copy=True) if grid is None else grid.dequantize(codes, X.dtype)
 
@@ -46,7 +47,7 @@ def round_tiles(
     `quantizer` maps [k, p, q] corrected tiles to the values chosen for them. It is called once
     for each anti-diagonal of tiles, from the top left corner, with the topmost tile first.
     """
-    _check_matrix(X)
+    check_matrix(X)
     check_tiles(X, *tile)
     work = _working(X)
     P, Qt = (
@@ -72,26 +73,35 @@ def sweep_tiles(
 def sweep_codes(
     X: Tensor, metric: Metric, grid: Grid | None, backend: str, order: Tensor | None = None
 ) -> Tensor:
-    """The codes, as floats, for `X`. Its k-th column is the grid's column `order[k]`."""
+    """The codes, as floats, for `X`. Its k-th column is the grid's column `order[..., k]`.
+
+    `order` is [n], or [batch, n] to give each matrix its own. Scales may be zero.
+    """
     module = import_module(f"{__package__}.kernels.{_choose(backend, X.device)}_kernel")
     if X.numel() == 0:
         return X
     work = _working(X)
     P, Qt = _units(work, metric)
-    tiling, kernel = module.prepare(P, Qt, _lattice(work, grid, order))
+    lattice = _lattice(work, grid, order)
+    if grid is not None and grid.offsets is not None:  # the sweep sees only errors
+        offsets = grid.offsets.detach().to(work).expand_as(lattice.scales)
+        work = offsets.gather(2, lattice.groups[:, None].expand_as(work)).neg_().add_(work)
+    tiling, kernel = module.prepare(P, Qt, lattice)
     return run_sweep(work, P, Qt, tiling, kernel).reshape(X.shape)
 
 
 def check_tiles(X: Tensor, p: int, q: int) -> None:
-    if X.ndim != 2 or min(p, q) < 1 or X.shape[0] % p or X.shape[1] % q:
+    if X.ndim != 2 or min(p, q, *X.shape) < 1 or X.shape[0] % p or X.shape[1] % q:
         raise ValueError(f"{p}×{q} tiles do not divide a matrix of shape {tuple(X.shape)}")
 
 
-def _check_matrix(X: Tensor) -> None:
-    if X.ndim not in (2, 3) or not X.is_floating_point():
-        raise ValueError(f"X must be a floating-point matrix, not {X.dtype} {tuple(X.shape)}")
-    if not all_finite(X):
-        raise ValueError("X holds NaN or infinity")
+def _check_values(grid: Grid) -> None:
+    if not (grid.scales.isfinite().all() and grid.scales.all()):
+        raise ValueError("the grid's scales must be finite and not zero")
+    if not all(part is None or all_finite(part) for part in (grid.zeros, grid.offsets)):
+        raise ValueError("the grid's zeros and offsets must be finite")
+    if grid.levels is not None:
+        check_ascending(grid.levels)
 
 
 def _working(X: Tensor) -> Tensor:
@@ -123,19 +133,21 @@ def _block_unit(unit: Tensor, size: int) -> Tensor:
 
 def _lattice(X: Tensor, grid: Grid | None, order: Tensor | None) -> Lattice:
     batch, m, n = X.shape
-    columns = torch.arange(n, device=X.device) if order is None else order
+    columns = torch.arange(n, device=X.device) if order is None else order.to(X.device).long()
+    if columns.shape not in ((n,), (1, n), (batch, n)):
+        raise ValueError(f"order {tuple(columns.shape)} does not fit {batch} × {n} columns")
     if grid is None:
         scales = X.new_ones(batch, m, 1)
-        return Lattice(scales, torch.zeros_like(scales), columns * 0, -torch.inf, torch.inf)
-    *leading, rows, groups = grid.scales.shape
-    if rows != m or n % groups or leading not in ([], [batch]):
+        return Lattice(scales, torch.zeros_like(scales), columns.new_zeros(batch, n), Levels())
+    *leading, rows, count = grid.scales.shape
+    if rows != m or not count or n % count or leading not in ([], [batch]):
         raise ValueError(f"scales {tuple(grid.scales.shape)} do not fit a {m}×{n} matrix")
-    scales = grid.scales.detach().to(X).expand(batch, m, groups).contiguous()
+    scales = grid.scales.detach().to(X).expand(batch, m, count).contiguous()
     zeros = torch.zeros_like(scales)
     if grid.zeros is not None:
         zeros.copy_(grid.zeros)
-    low, high = code_range(grid.bits)
-    return Lattice(scales, zeros, columns // (n // groups), float(low), float(high))
+    groups = (columns // (n // count)).expand(batch, n).contiguous()
+    return Lattice(scales, zeros, groups, Levels.of(grid.bits, grid.levels, X))
 
 
 def _choose(backend: str, device: torch.device) -> str:
@@ -165,9 +177,14 @@ def _triton_works(device: torch.device) -> bool:
     X = (torch.randint(-40, 40, (80, 96), generator=generator) / 8).to(device)
     metric = Metric(side(80), side(96))
     scales = 2.0 ** torch.randint(-1, 1, (80, 3), generator=generator)
-    grid = Grid(scales, 4, torch.randint(-2, 2, (80, 3), generator=generator))
+    shifts = torch.randint(-2, 2, (80, 3), generator=generator)
+    table = torch.tensor([-6.0, -3, -1.5, -0.5, 0, 1, 2, 4, 7])
+    grids = (Grid(scales, 4, shifts), Grid(scales, 4, offsets=shifts / 4, levels=table))
     try:
-        if sweep_codes(X, metric, grid, "triton").equal(sweep_codes(X, metric, grid, "torch")):
+        if all(
+            sweep_codes(X, metric, grid, "triton").equal(sweep_codes(X, metric, grid, "torch"))
+            for grid in grids
+        ):
             return True
         problem = "disagrees with the torch back end"
     except Exception as error:  # a missing package, compiler or driver can raise anything

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from gptq2d_quant import Grid
-from gptq2d_quant.rounding import grid as grid_module
+from gptq2d_quant.rounding import search
 from gptq2d_quant.rounding.layer import Rounder, Scheme, order_and_factor
 
 
@@ -21,7 +21,7 @@ def test_search_beats_min_max_and_both_searches_agree(X, bits, symmetric, monkey
     found = Grid.fit(X, bits, 32, symmetric=symmetric)
     min_max = Grid(X.view(40, 3, 32).abs().amax(-1) / (2 ** (bits - 1) - 0.5), bits)
     assert error(X, found) < 0.9 * error(X, min_max)
-    monkeypatch.setattr(grid_module, "numba_kernels", lambda: None)
+    monkeypatch.setattr(search, "numba_kernels", lambda: None)
     assert error(X, Grid.fit(X, bits, 32, symmetric=symmetric)) == pytest.approx(
         error(X, found), rel=1e-4
     )

@@ -1,12 +1,14 @@
 import random
 
+import numpy as np
 import pytest
 import torch
-from reference import problem, rank_one, rounder
+from reference import KINDS, grid_parts, problem, rank_one, rounder
 
-from gptq2d_quant import Grid, Metric, paper, round_matrix, round_tiles
+from gptq2d_quant import Grid, Metric, paper, round_matrix, round_tiles, yaqa
 from gptq2d_quant.rounding import sweep
 from gptq2d_quant.rounding.kernels import torch_kernel
+from gptq2d_quant.rounding.metric import Side
 from gptq2d_quant.rounding.schedule import Tiling
 
 BACKENDS = ["numba", "torch"]
@@ -15,14 +17,9 @@ SHAPES += [(random.Random(s).randint(2, 80), random.Random(-s).randint(2, 80)) f
 
 
 def clipping_grid(X, seed):
-    """Narrow enough to clip, with scales of both signs."""
-    generator = torch.Generator().manual_seed(seed)
     m, n = X.shape
     groups = next(count for count in (5, 3, 2, 1) if n % count == 0)
-    scales = 0.5 + torch.rand(m, groups, generator=generator, dtype=torch.float64)
-    scales *= torch.randint(2, (m, groups), generator=generator) * 2 - 1
-    zeros = torch.randint(-3, 3, (m, groups), generator=generator)
-    return Grid(scales, 3, zeros if seed % 2 else None)
+    return Grid(**grid_parts(KINDS[seed % len(KINDS)], (m, groups), seed))
 
 
 @pytest.mark.parametrize("clips", [False, True])
@@ -34,6 +31,44 @@ def test_equals_the_rank_one_definition(seed, shape, clips):
     for backend in BACKENDS:
         for metric in (Metric.from_bases(A, B), Metric.from_grams(A.T @ A, B @ B.T)):
             assert round_matrix(X, metric, grid, backend).equal(expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_matrix_has_its_own_order_and_scales_may_vanish(kind):
+    X, A, B = map(torch.stack, zip(*(problem(9, 70, seed) for seed in range(3)), strict=True))
+    parts = grid_parts(kind, (3, 9, 5), vanishing=True)
+    grid = Grid(**parts)
+    order = torch.rand(3, 70, generator=torch.Generator().manual_seed(0)).argsort()
+    for backend in BACKENDS:
+        codes = sweep.sweep_codes(X, Metric.from_bases(A, B), grid, backend, order)
+        for k, columns in enumerate(order):
+            own = Grid(
+                **parts
+                | {
+                    name: parts[name][k][:, columns // 14]
+                    for name in parts.keys() - {"bits", "levels"}
+                }
+            )
+            assert own.dequantize(codes[k], X.dtype).equal(rank_one(X[k], A[k], B[k], own))
+            vanished = own.scales == 0
+            assert codes[k][vanished].equal(own.nearest(X[k])[vanished])
+
+
+def test_each_gram_of_a_batch_is_factored_or_marked():
+    grams = torch.stack([A.T @ A for _, A, _ in (problem(6, 1, seed) for seed in range(4))])
+    grams[1, 2, 2], grams[2, 3, 3] = -1, torch.nan
+    side, ok = Side.try_reversed_gram(grams.flip(1, 2))
+    assert ok.tolist() == [True, False, False, True]
+    assert torch.allclose((side.unit.mT @ (side.pivots[..., None] * side.unit))[ok], grams[ok])
+
+
+def test_odd_but_valid_arguments():
+    X, A, B = problem(4, 6)
+    assert Grid.fit(X, np.int64(4)).scales.equal(Grid.fit(X, 4).scales)
+    metric, error = Metric.from_bases(A, B), (300 * X).half()
+    assert metric.cost(error) == pytest.approx(float(metric.cost(error.double())), rel=1e-5)
+    empty = Metric.from_bases(A[:0, :0], B)
+    assert round_matrix(X[:0], empty, Grid(torch.ones(0, 2), 4)).shape == (0, 6)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -157,6 +192,16 @@ def test_joint_tiles_follow_block_gptq():
         (lambda X, M: Metric.from_grams(None, torch.ones(3, 3)), "H is not positive definite"),
         (lambda X, M: Metric.from_bases(torch.ones(3, 3), None), "A is singular"),
         (lambda X, M: Metric.from_grams(X, None), "must be square"),
+        (lambda X, M: Grid.fit(X * torch.nan, 4), "NaN"),
+        (lambda X, M: Grid.fit(X[:0], 4), "empty"),
+        (lambda X, M: Grid.fit(X, 4, importance=X[0] * torch.nan), "finite"),
+        (lambda X, M: round_tiles(X[:0], M, torch.round, (1, 1)), "do not divide"),
+        (lambda X, M: yaqa.LDLQ_2hess(X * torch.nan, X, X, 1, 1, 1, None), "W holds NaN"),
+        (lambda X, M: round_matrix(X, M, Grid(X, 4, offsets=X / 0)), "offsets must be finite"),
+        (lambda X, M: Grid(X, 4, offsets=X.T), "one shape"),
+        (lambda X, M: Grid(X, 2, levels=torch.arange(5.0)), "2 to 4 numbers"),
+        (lambda X, M: Grid(X, 2, levels=torch.ones(3)), "ascending"),
+        (lambda X, M: Grid(X, 2, X, levels=torch.arange(3.0)), "no zeros"),
         (lambda X, M: Grid.fit(X, 9), "2 to 8"),
         (lambda X, M: Grid.fit(X, 4, 4), "does not divide"),
     ],

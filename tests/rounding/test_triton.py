@@ -19,7 +19,8 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 
 def check(name, **environment):
     script = Path(__file__).with_name("triton_checks.py")
-    environment = os.environ | environment | {"PYTHONPATH": str(script.parents[1])}
+    paths = os.pathsep.join([str(script.parents[1]), *sys.path])
+    environment = os.environ | environment | {"PYTHONPATH": paths}
     done = subprocess.run(
         [sys.executable, script, name], env=environment, capture_output=True, text=True
     )
@@ -39,7 +40,7 @@ def test_compiles_for_three_targets_without_spills(tmp_path):
         TRITON_ALWAYS_COMPILE="1",
         TRITON_CACHE_DIR=str(tmp_path),
     )
-    assert re.findall(r"(\d+) bytes spill stores", log) == ["0"] * 9
+    assert re.findall(r"(\d+) bytes spill stores", log) == ["0"] * 12
 
 
 @pytest.mark.parametrize("batch", [1, 8])

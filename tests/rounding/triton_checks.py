@@ -5,7 +5,7 @@ import sys
 
 import torch
 import triton
-from reference import problem, rank_one
+from reference import grid_parts, problem, rank_one
 
 from gptq2d_quant import Grid, Metric, round_matrix
 from gptq2d_quant.rounding import sweep
@@ -14,20 +14,25 @@ from gptq2d_quant.rounding.kernels import triton_kernel
 
 def interpret():
     for (m, n), grid_kind, sides in [
-        ((40, 66), "asymmetric", "AB"),
+        ((40, 66), "table", "AB"),
         ((1, 70), None, "B"),
         ((66, 1), None, "A"),
         ((5, 8), "symmetric", "AB"),
+        ((5, 8), "zeros", "AB"),
+        ((5, 8), "offsets", "AB"),
+        ((5, 8), "long table", "AB"),
     ]:
         X, A, B = problem(m, n)
         A, B = A if "A" in sides else None, B if "B" in sides else None
-        grid = grid_kind and Grid.fit(X, 3, n // 2, symmetric=grid_kind == "symmetric")
+        grid = grid_kind and Grid(**grid_parts(grid_kind, (m, 2)))
         assert round_matrix(X, Metric.from_bases(A, B), grid, "triton").equal(
             rank_one(X, A, B, grid)
         )
     X, A, B = map(torch.stack, zip(*(problem(9, 12, seed) for seed in range(2)), strict=True))
-    metric, grid = Metric.from_bases(A, B), Grid.fit(X, 4, 4)
-    assert round_matrix(X, metric, grid, "triton").equal(round_matrix(X, metric, grid, "torch"))
+    metric, grid = Metric.from_bases(A, B), Grid(**grid_parts("zeros", (2, 9, 3), vanishing=True))
+    order = torch.rand(2, 12, generator=torch.Generator().manual_seed(0)).argsort()
+    ours, plain = (sweep.sweep_codes(X, metric, grid, name, order) for name in ("triton", "torch"))
+    assert ours.equal(plain)
     assert sweep._triton_works(torch.device("cpu"))  # float32, with many exact ties
 
 
@@ -69,10 +74,15 @@ def build():
         GPUTarget("cuda", 90, 32),
         GPUTarget("hip", "gfx942", 64),
     ):
-        for kind, down in (("fp32", True), ("fp32", False), ("fp64", True)):
-            signature = dict.fromkeys(names, "i32") | dict.fromkeys(names[:8], f"*{kind}")
+        for kind, down, halvings in (
+            ("fp32", True, 0),
+            ("fp32", True, 8),
+            ("fp32", False, 0),
+            ("fp64", True, 4),
+        ):
+            signature = dict.fromkeys(names, "i32") | dict.fromkeys(names[:10], f"*{kind}")
             tile = triton_kernel.TILES[torch.float32 if kind == "fp32" else torch.float64]
-            constants = {"TILE": tile, "DOWN": down, "RIGHT": True}
+            constants = {"TILE": tile, "DOWN": down, "RIGHT": True, "HALVINGS": halvings}
             signature |= {"groups": "*i64", "low": "fp32", "high": "fp32", "batch_stride": "i64"}
             signature |= dict.fromkeys(constants, "constexpr")
             source = ASTSource(triton_kernel.sweep_wave, signature, constants)

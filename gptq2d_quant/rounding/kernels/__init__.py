@@ -7,16 +7,17 @@ from types import ModuleType
 
 from torch import Tensor
 
+from gptq2d_quant.rounding.levels import Levels
+
 
 @dataclass(frozen=True)
 class Lattice:
-    """A grid as kernels read it. Scales stay at one a group."""
+    """A grid as kernels read it. Scales stay at one a group, and offsets are already taken off X."""
 
     scales: Tensor  # [batch, m, groups], in the sweep's dtype
     zeros: Tensor  # the same
-    groups: Tensor  # [n] int64: the group of each column, in visiting order
-    low: float
-    high: float
+    groups: Tensor  # [batch, n] int64: the group of each column, in visiting order
+    levels: Levels
 
 
 @cache

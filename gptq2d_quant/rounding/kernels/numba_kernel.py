@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from gptq2d_quant.rounding.kernels import Lattice
+from gptq2d_quant.rounding.levels import Levels
 from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave, diagonal_tiles
 
 TILE = 64
@@ -58,10 +59,21 @@ def _push(typing: Any, array: Any, target: Any, source: Any, factor: Any) -> Any
     return numba.void(array, numba.int64, numba.int64, array.dtype), generate
 
 
+@numba.njit(inline="always", **OPTIONS)
+def _place(bounds: Array, steps: float) -> int:
+    """How many bounds are below `steps`."""
+    place, half = 0, (len(bounds) + 1) >> 1
+    while half:
+        place += half * (bounds[np.uint64(place + half - 1)] < steps)
+        half >>= 1
+    return place
+
+
 @numba.njit(**OPTIONS)
 def _sweep_tile(
     X: Array, R: Array, C: Array, Z: Array, top: int, left: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
+    table: Array, bounds: Array,
 ) -> None:  # fmt: skip
     """The paper's form 3 on the tile at (top, left). `down` is Pᵀ and `right` is Q, or empty.
 
@@ -93,8 +105,14 @@ def _sweep_tile(
             u, v = np.uint64(k), np.uint64(s - k)
             group = np.uint64(groups[v])
             scale, zero = scales[u, group], zeros[u, group]
-            code = min(max(np.rint((V[u, v] - Ct[v, u]) / scale) + zero, low), high)
-            residual = (code - zero) * scale - X[row + u, column + v]
+            steps = (V[u, v] - Ct[v, u]) / scale if scale else scale
+            if len(table):
+                place = _place(bounds, steps)
+                code, level = low + X.dtype.type(place), table[place]
+            else:
+                code = min(max(np.rint(steps) + zero, low), high)
+                level = code - zero
+            residual = level * scale - X[row + u, column + v]
             carried = Ct[v, u] + residual
             V[u, v], Ct[v, u], R[row + u, column + v] = code, carried, residual
             r[u], c[u] = residual, -carried
@@ -118,14 +136,21 @@ def _sweep_tile(
 def _sweep_wave(
     X: Array, R: Array, C: Array, Z: Array, top: int, left: int, row: int, column: int, count: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
+    table: Array, bounds: Array,
 ) -> None:  # fmt: skip
     for task in numba.prange(len(X) * count):
         b, k = np.int64(task) // count, np.int64(task) % count
         i, j = (row + k) * TILE, (column - k) * TILE
         _sweep_tile(
             X[b], R[b], C[b], Z[b], top + i, left + j, down[b, row + k], right[b, column - k],
-            scales[b, i:], zeros[b, i:], groups[j:], limits,
+            scales[b, i:], zeros[b, i:], groups[b, j:], limits, table, bounds,
         )  # fmt: skip
+
+
+def _level_arrays(levels: Levels, like: Tensor) -> tuple[Tensor, ...]:
+    """The limits, the table and its bounds. The last two are empty for integers."""
+    tables = (like.new_empty(0) if t is None else t for t in (levels.table, levels.bounds))
+    return like.new_tensor([levels.low, levels.high]), *tables
 
 
 def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tiling, Kernel]:
@@ -136,9 +161,9 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tili
             return lattice.scales.new_empty(batch, -(-size // TILE), 0, TILE)
         return diagonal_tiles(unit, TILE).mT
 
-    limits = lattice.scales.new_tensor([lattice.low, lattice.high])
-    fixed = (pushes(P, m), pushes(Qt, len(lattice.groups)), lattice.scales, lattice.zeros)
-    arrays = [tensor.contiguous().numpy() for tensor in (*fixed, lattice.groups, limits)]
+    fixed = (pushes(P, m), pushes(Qt, lattice.groups.shape[1]), lattice.scales, lattice.zeros)
+    levels = _level_arrays(lattice.levels, lattice.scales)
+    arrays = [tensor.contiguous().numpy() for tensor in (*fixed, lattice.groups, *levels)]
 
     def kernel(planes: Planes, wave: Wave) -> None:
         state = (plane.numpy() for plane in (planes.X, planes.R, planes.C, planes.Z))
@@ -148,34 +173,60 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tili
     return TILING, kernel
 
 
-@numba.njit(parallel=True, fastmath={"contract", "nnan", "ninf", "nsz"}, **OPTIONS)
-def _grid_errors(
-    groups: Array, importance: Array, scales: Array, zeros: Array, limits: Array, errors: Array
-) -> None:
-    low, high, one = limits[0], limits[1], limits[2]
+@numba.njit(parallel=True, fastmath={"contract", "nnan", "nsz"}, **OPTIONS)
+def _candidate_errors(
+    groups: Array, importance: Array, scales: Array, zeros: Array, offsets: Array,
+    limits: Array, table: Array, bounds: Array, errors: Array,
+) -> None:  # fmt: skip
+    low, high, one = limits[0], limits[1], scales.dtype.type(1)
     count = scales.shape[2]
     for i in numba.prange(len(groups)):
-        inverse = np.empty(count, scales.dtype)
-        total = np.empty(count, scales.dtype)
+        scale, inverse = np.empty(count, scales.dtype), np.empty(count, scales.dtype)
+        zero, offset = np.zeros(count, scales.dtype), np.zeros(count, scales.dtype)
+        steps, level = np.empty(count, scales.dtype), np.empty(count, scales.dtype)
+        total, weights = np.empty(count, scales.dtype), importance[np.int64(i) % len(importance)]
         for g in range(groups.shape[1]):
             for k in range(count):
-                inverse[k], total[k] = one / scales[i, g, k], 0
+                scale[k], total[k] = scales[i, g, k], 0
+                inverse[k] = one / scale[k] if abs(scale[k]) > 1e-38 else scale[k]
+            for k in range(count if len(zeros) else 0):
+                zero[k] = zeros[i, g, k]
+            for k in range(count if len(offsets) else 0):
+                offset[k] = offsets[i, g, k]
             for j in range(groups.shape[2]):
-                x, weight = groups[i, g, j], importance[g, j]
-                for k in range(count):  # candidates fill the vector lanes
-                    code = min(max(np.rint(x * inverse[k]) + zeros[i, g, k], low), high)
-                    error = (code - zeros[i, g, k]) * scales[i, g, k] - x
+                x, weight = groups[i, g, j], weights[g, j]
+                if not len(table):
+                    for k in range(count):  # candidates fill the vector lanes
+                        y = x - offset[k]
+                        code = min(max(np.rint(y * inverse[k]) + zero[k], low), high)
+                        error = (code - zero[k]) * scale[k] - y
+                        total[k] += weight * error * error
+                    continue
+                for k in range(count):
+                    steps[k] = (x - offset[k]) * inverse[k]
+                for k in range(count):
+                    level[k] = table[_place(bounds, steps[k])]
+                for k in range(count):
+                    error = level[k] * scale[k] - (x - offset[k])
                     total[k] += weight * error * error
             for k in range(count):
                 errors[i, g, k] = total[k]
 
 
-def grid_errors(
-    groups: Tensor, importance: Tensor, scales: Tensor, zeros: Tensor, low: int, high: int
+def candidate_errors(
+    groups: Tensor,
+    importance: Tensor,
+    scales: Tensor,
+    zeros: Tensor | None,
+    offsets: Tensor | None,
+    levels: Levels,
 ) -> Tensor:
-    """`grid.grid_errors` in one pass over the weights."""
+    """See `search.candidate_errors`. It takes one pass over the weights."""
     errors = scales.new_empty(scales.shape)
-    inputs = (groups, importance, scales, zeros, scales.new_tensor([low, high, 1]), errors)
+    shifts = (scales.new_empty(0, 0, 0) if part is None else part for part in (zeros, offsets))
+    if not importance.stride(0):
+        importance = importance[:1]
+    inputs = (groups, importance, scales, *shifts, *_level_arrays(levels, scales), errors)
     with torch_threads():
-        _grid_errors(*(tensor.detach().contiguous().numpy() for tensor in inputs))
+        _candidate_errors(*(tensor.detach().contiguous().numpy() for tensor in inputs))
     return errors

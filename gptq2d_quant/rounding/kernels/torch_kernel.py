@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from gptq2d_quant.rounding.kernels import Lattice
+from gptq2d_quant.rounding.levels import Levels
 from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave
 
 TILING = Tiling(1, 1, panel=64)
+_TRIED = 1 << 22  # roundings tried at a time in the scale search
 
 
 def _kernel(choose: Callable[[Tensor, Wave], tuple[Tensor, Tensor]]) -> Kernel:
@@ -25,18 +26,17 @@ def _kernel(choose: Callable[[Tensor, Wave], tuple[Tensor, Tensor]]) -> Kernel:
 
 
 def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tiling, Kernel]:
-    rows = torch.arange(lattice.scales.shape[1], device=lattice.scales.device)
-    falling_groups = lattice.groups.flip(0)
+    falling_groups = lattice.groups.flip(1)[..., None]
 
     def choose(Y: Tensor, wave: Wave) -> tuple[Tensor, Tensor]:
-        first = len(falling_groups) - 1 - wave.column
-        i, group = rows[wave.row :][: wave.count], falling_groups[first:][: wave.count]
-        scale, zero = (
-            lattice.scales[:, i, group, None, None],
-            lattice.zeros[:, i, group, None, None],
+        first = falling_groups.shape[1] - 1 - wave.column
+        groups = falling_groups[:, first : first + wave.count]
+        scales, zeros = (
+            part[:, wave.row : wave.row + wave.count].gather(2, groups)[..., None]
+            for part in (lattice.scales, lattice.zeros)
         )
-        codes = (Y / scale).round_().add_(zero).clamp_(lattice.low, lattice.high)
-        return (codes - zero) * scale, codes
+        codes = lattice.levels.nearest(Y, scales, zeros)
+        return lattice.levels.scaled(codes, scales, zeros), codes
 
     return TILING, _kernel(choose)
 
@@ -53,3 +53,25 @@ def joint_kernel(quantizer: Callable[[Tensor, Wave], Tensor]) -> Kernel:
         return values.to(Y), values
 
     return _kernel(choose)
+
+
+def candidate_errors(
+    groups: Tensor,
+    importance: Tensor,
+    scales: Tensor,
+    zeros: Tensor | None,
+    offsets: Tensor | None,
+    levels: Levels,
+) -> Tensor:
+    """See `search.candidate_errors`."""
+    errors = scales.new_empty(scales.shape)
+    step = max(1, _TRIED // max(1, groups.numel()))
+    for start in range(0, scales.shape[-1], step):
+        some = slice(start, start + step)
+        scale, zero = scales[..., some, None], None if zeros is None else zeros[..., some, None]
+        values = groups[:, :, None]
+        if offsets is not None:
+            values = values - offsets[..., some, None]
+        error = levels.scaled(levels.nearest(values, scale, zero), scale, zero).sub_(values)
+        errors[..., some] = error.square_().mul_(importance[:, :, None]).sum(-1)
+    return errors
