@@ -1,7 +1,7 @@
 """The three commands, as the data flows.
 
-    source ─► walk ─► sketches ─┬► balance ─► fit ─► sweep ─► codes ─► refine ─► write ─► score
-    text ─► windows ─┘          └► the same for each further output
+source ─► walk ─► sketches ─┬► balance ─► fit ─► sweep ─► codes ─► refine ─► write ─► score
+text ─► windows ─┘          └► the same for each further output
 """
 
 import time
@@ -19,12 +19,18 @@ from gptq2d_quant.evaluation.scoring import rival, scoring
 from gptq2d_quant.formats import read_checkpoint
 from gptq2d_quant.inputs import Held, Inputs, open_inputs
 from gptq2d_quant.method.sketcher import Sketcher, start_collector
-from gptq2d_quant.method.stages import keep_if_reread, round_outputs, run_folds, store_sketches, target_of
+from gptq2d_quant.method.stages import (
+    keep_if_reread,
+    round_outputs,
+    run_folds,
+    store_sketches,
+    target_of,
+)
 from gptq2d_quant.method.walks import Walks, checked_segments
 from gptq2d_quant.method.windows import Windows
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.plan.amounts import choose_amounts, data_warnings
-from gptq2d_quant.plan.budgets import device_budget, usual_batch
+from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
 from gptq2d_quant.plan.run import Plan, plan_quantizing, plan_sketching
 from gptq2d_quant.publishing import (
     Staged,
@@ -91,7 +97,10 @@ def sketch(settings: SketchSettings, held: Held) -> dict[str, Any]:
             store_sketches(_sketcher(walks, windows, settings, plan, work), plan.layers, store)
         if not ranks.leads:
             return {}
-        asked, stored = sum(k.block is not None for k in plan.layers), sum(map(store.has, plan.blocks))
+        asked, stored = (
+            sum(k.block is not None for k in plan.layers),
+            sum(map(store.has, plan.blocks)),
+        )
         return {"sketches": {"layers": asked, "stored": stored, "of": len(plan.blocks)}}
 
 
@@ -116,7 +125,7 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
             seed = (settings.seed, EVALUATION)
             windows = write_windows(model, inputs.tokens, count, length, seed, budget, work)
         batch = settings.batch_size or usual_batch(model.device, length)
-        with scoring(model, windows, work / "states", batch) as scorer:
+        with scoring(model, windows, work / "states", batch, (host_budget() // 4, 0)) as scorer:
             results = [
                 {"name": name, "bytes": one.source.stored_size} | scorer.score(one)
                 for name, one in zip(settings.quantized, rivals, strict=True)
@@ -128,7 +137,9 @@ def _windows(inputs: Inputs, settings: Calibrated, plan: Plan, work: Work) -> Wi
     # Free memory changes, and the budget sets how many windows are sampled together.
     first = work.once("budget", lambda: {"bytes": plan.resources.budget})["bytes"]
     budget, given = settings.memory_budget or first, plan.data.windows
-    return Windows(inputs.model, inputs.tokens, given, plan.samples, plan.length, settings.seed, budget, work)
+    return Windows(
+        inputs.model, inputs.tokens, given, plan.samples, plan.length, settings.seed, budget, work
+    )
 
 
 def _walks(segments: Segments, settings: Calibrated, plan: Plan, work: Work) -> Walks:
@@ -150,7 +161,9 @@ def _sketcher(
     return Sketcher(model, work, collector)
 
 
-def _refined(output: Output, walks: Walks, windows: Windows, sketcher: Sketcher, work: Work) -> Staged:
+def _refined(
+    output: Output, walks: Walks, windows: Windows, sketcher: Sketcher, work: Work
+) -> Staged:
     """The output's checkpoint, written from its best codes."""
     model, layout = sketcher.model, output.layout
     codes, own, history = output.codes(model), layout.settings, list[dict[str, Any]]()
@@ -158,7 +171,14 @@ def _refined(output: Output, walks: Walks, windows: Windows, sketcher: Sketcher,
         walks = replace(walks, folder=walks.folder / (layout.name or ""))
         target = target_of(layout.types, own)
         codes, history = refine(
-            walks, windows.calibration, sketcher.store, target, codes, own.drift, own.tune_steps, work
+            walks,
+            windows.calibration,
+            sketcher.store,
+            target,
+            codes,
+            own.drift,
+            own.tune_steps,
+            work,
         )
     with work.timed("saving"):
         return write_checkpoint(model, output, codes, history)

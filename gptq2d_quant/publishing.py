@@ -87,7 +87,9 @@ def score_checkpoints(
             groups.setdefault((data_digest(unseen), text), (unseen, []))[1].append(one)
     for (_, text), (unseen, members) in groups.items():
         model, folder = exact(walks.segments.model), walks.folder / "scoring"
-        with scoring(model, unseen, folder, walks.batch_size, walks.segments) as scorer:
+        with scoring(
+            model, unseen, folder, walks.batch_size, walks.memory, walks.segments
+        ) as scorer:
             for one in members:
                 layout = one.output.layout
                 with closing(layout.format.read(str(one.path), model.source)) as source:

@@ -15,11 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
-from transformers import AutoModelForCausalLM
-
-from gptq2d_quant.model.labels import draw, seeded
-from gptq2d_quant.model.layers import Layer, by_block
 from gptq2d_quant.run.allocation import allocate
 from gptq2d_quant.run.blocks import choose_widths
 from gptq2d_quant.run.folder import WorkFolder
@@ -30,6 +25,11 @@ from gptq2d_quant.run.resources import plan_resources
 from gptq2d_quant.run.rounders import ready_layers
 from gptq2d_quant.run.saved_folds import folds_of_run
 from gptq2d_quant.run.schemes import fused_sets
+from torch import Tensor
+from transformers import AutoModelForCausalLM
+
+from gptq2d_quant.model.labels import draw, seeded
+from gptq2d_quant.model.layers import Layer, by_block
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings, Source
 from gptq2d_quant.sketches.store import SketchStore

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from gptq2d_quant.run.plan import make_plan
+from gptq2d_quant.run.quantizing import disk_needs
+from gptq2d_quant.run.resources import plan_resources
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
 from gptq2d_quant.console import size_text
 from gptq2d_quant.model.sources import Header, WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.run.plan import make_plan
-from gptq2d_quant.run.quantizing import disk_needs
-from gptq2d_quant.run.resources import plan_resources
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings
 

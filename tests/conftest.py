@@ -56,15 +56,27 @@ def run(models, small, tmp_path):
 
 
 @pytest.fixture
+def written(monkeypatch):
+    """Filled with each layer's values as the format is handed them."""
+    return _spy_on_codes(monkeypatch, lambda values, layer, rewrite: values)
+
+
+@pytest.fixture
 def dequantized(monkeypatch):
-    """Filled with each layer's values as the rounding made them, before any format sees them."""
-    from gptq2d_quant.formats.writer import Writer
+    """The same with balancing undone, so that they can take the original weights' place."""
+    return _spy_on_codes(
+        monkeypatch, lambda v, layer, rewrite: rewrite.scaled(v[None], [layer], -1)[0]
+    )
 
-    values, write = {}, Writer.write_block
 
-    def spy(self, block, layers, tuned):
-        values.update({layer: quantized.values() for layer, quantized in layers.items()})
-        write(self, block, layers, tuned)
+def _spy_on_codes(monkeypatch, view):
+    from gptq2d_quant.work.codes import CodeStore
 
-    monkeypatch.setattr(Writer, "write_block", spy)
+    values, write = {}, CodeStore.write
+
+    def spy(self, block, layers, rewrite):
+        values.update({layer: view(q.values(), layer, rewrite) for layer, q in layers.items()})
+        write(self, block, layers, rewrite)
+
+    monkeypatch.setattr(CodeStore, "write", spy)
     return values

@@ -21,7 +21,7 @@ class Rewrite:
     tensors: dict[str, Tensor] = field(default_factory=dict)  # norms and biases, on the host
 
     def add(self, model: StreamedModel, folds: list[Fold], multipliers: Tensor) -> None:
-        """Apply a row of `multipliers` to each fold: one of a norm, or any number that are alike."""
+        """Apply a row of `multipliers` to each fold: a norm's, or any number that are alike."""
         if model.stored_dtype == torch.float16:
             # No activation may grow, or it could overflow. A power of two changes no code.
             multipliers = multipliers * multipliers.amin(1, True).log2().floor().neg().exp2()

@@ -36,7 +36,9 @@ def settled(layout: Layout, model: StreamedModel, samples: int, length: int) -> 
 def layer_warnings(types: Types, records: Records) -> list[str]:
     counted = {layer: records[layer.name]["tokens"] for layer in types}
     scarce = [k for k, tokens in counted.items() if tokens is not None and tokens < k.shape[1]]
-    raised = [k for k in types if any(records[k.name][s].get("raised") for s in ("input", "output"))]
+    raised = [
+        k for k in types if any(records[k.name][s].get("raised") for s in ("input", "output"))
+    ]
     sketched = any(record["input"] for record in records.values())
     found = {
         "Calibration data is too scarce, with fewer tokens than inputs, for": [
@@ -86,7 +88,11 @@ def describe_result(
         {"name": k.name, "block": k.block, "role": k.role, "shape": list(k.shape), "type": t.name}
         | {"bits": t.bits, "group_size": t.group_size, "symmetric": t.symmetric}
         | (record := records[k.name])
-        | {"starved": k.is_expert and record["tokens"] is not None and record["tokens"] < k.shape[1]}
+        | {
+            "starved": k.is_expert
+            and record["tokens"] is not None
+            and record["tokens"] < k.shape[1]
+        }
         for k, t in types.items()
     ]
     packed = sum(format.layer_size(k, type, model.stored_dtype) for k, type in types.items())

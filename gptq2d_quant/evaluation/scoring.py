@@ -50,6 +50,7 @@ def exact(model: StreamedModel) -> StreamedModel:
 @dataclass(frozen=True)
 class Scorer:
     original: Walk
+    memory: tuple[int, int]  # bytes for one walk's states, in RAM and on the device
 
     @torch.no_grad()
     def score(self, model: StreamedModel) -> dict[str, Any]:
@@ -64,7 +65,7 @@ class Scorer:
 
         def round_plainly(block: int | None) -> None:
             for layer in (layer for layer in types if layer.block == block):
-                for part in _parts(model, layer, types):
+                for part in _parts(model, layer):
                     part.copy_(Quantized.plainly(types[layer], part).values())
 
         with model.trunk(like=None if ends else original), model.edited(round_plainly):
@@ -80,12 +81,24 @@ class Scorer:
             segments = Segments(model, [], first.windows[0].long())
         folder = first.states.folder.with_name("quantized")
         try:
-            return compare(first, Walk(segments, first.windows, folder, first.batch_size))
+            return compare(
+                first, _walk(segments, first.windows, folder, first.batch_size, self.memory)
+            )
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _parts(model: StreamedModel, layer: Layer, types: Types) -> list[Tensor]:
+def _walk(
+    segments: Segments,
+    windows: dict[int, Tensor],
+    folder: Path,
+    batch: int,
+    memory: tuple[int, int],
+) -> Walk:
+    return Walk(segments, windows, folder, batch, memory=memory[0], device_memory=memory[1])
+
+
+def _parts(model: StreamedModel, layer: Layer) -> list[Tensor]:
     weight = layer.weight(model)
     return list(weight.split(max(1, SLICE // layer.shape[1]))) if layer.block is None else [weight]
 
@@ -100,6 +113,7 @@ def scoring(
     windows: list[Tensor],
     folder: Path,
     batch: int,
+    memory: tuple[int, int],
     segments: Segments | None = None,
 ) -> Iterator[Scorer]:
     """`segments` may be those of the same model in any dtype."""
@@ -107,5 +121,8 @@ def scoring(
     with original.trunk():
         if segments is None or segments.model is not original:
             segments = Segments(original, [], windows[0].long())
-        yield Scorer(Walk(segments, dict(enumerate(windows)), folder / "original", batch))
+        half = (memory[0] // 2, memory[1] // 2)
+        yield Scorer(
+            _walk(segments, dict(enumerate(windows)), folder / "original", batch, half), half
+        )
     shutil.rmtree(folder, ignore_errors=True)

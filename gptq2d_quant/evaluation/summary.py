@@ -55,7 +55,9 @@ def output_table(outputs: list[dict[str, Any]]) -> Rows:
         scores, size = output["evaluation"], size_text(output["sizes"]["quantized_bytes"])
         plain = (scores or {}).get("plain_rounding")
         figures = (_kl(scores), _top1(scores)) if scores else ("-", "-")
-        rows.append((output["name"], output["format"], size, *figures, _kl(plain) if plain else "-"))
+        rows.append(
+            (output["name"], output["format"], size, *figures, _kl(plain) if plain else "-")
+        )
     return rows
 
 
@@ -64,7 +66,13 @@ def _checkpoint_table(checkpoints: list[dict[str, Any]]) -> Rows:
     return [
         ("Checkpoint", "Size", "KL", "Top-1, %", f"Perplexity (original {original})"),
         *(
-            (k["name"], size_text(k["bytes"]), _kl(k), _top1(k), with_error(k["perplexity_quantized"], ".3f"))
+            (
+                k["name"],
+                size_text(k["bytes"]),
+                _kl(k),
+                _top1(k),
+                with_error(k["perplexity_quantized"], ".3f"),
+            )
             for k in checkpoints
         ),
     ]

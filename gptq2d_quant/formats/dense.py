@@ -1,19 +1,39 @@
 """Dequantized weights in the model's own layout. As large as the original, and loads anywhere."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
-from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.base import Rounded, Types, Usage
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
 from gptq2d_quant.formats.vllm import fused_sets
 from gptq2d_quant.grids import NumberType, Quantized, integer
-from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.layers import Layer, as_stored
+from gptq2d_quant.model.streamed import StreamedModel
 
 
 class Dense(Shards):
     name = "dense"
     type_names = integer.NAMES
     preference = 9
+    holds_stacked = True
+
+    def replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
+        """Experts that share a tensor go back into it, beside any that were ignored."""
+        own = {layer: quantized for layer, quantized in rounded.layers.items() if not layer.stacked}
+        tensors = super().replacements(model, Rounded(own, rounded.tensors))
+        stacked = [layer for layer in rounded.layers if layer.stacked]
+        with (
+            model.block(stacked[0].block)
+            if stacked and stacked[0].block is not None
+            else nullcontext()
+        ):
+            Rounded({layer: rounded.layers[layer] for layer in stacked}).apply(model)
+            for name in dict.fromkeys(layer.parameter for layer in stacked):
+                whole = model.module.get_parameter(name).data.to(model.stored_dtype)
+                tensors |= as_stored(model, name, whole)
+        return tensors
 
     def fused(self, layers: list[Layer]) -> list[list[Layer]]:
         """It stands in for a packed checkpoint, so its types are chosen as that one's would be."""

@@ -3,7 +3,7 @@
 import shutil
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from safetensors import safe_open
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import SealedFolder, atomic, write_json, write_tensors
 from gptq2d_quant.formats.base import Format, Rounded, Types, Usage
-from gptq2d_quant.grids import Quantized
+from gptq2d_quant.grids import Quantized, Request
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource, open_source
 from gptq2d_quant.model.streamed import StreamedModel
@@ -51,6 +51,14 @@ VLLM_USAGE = Usage("vLLM", "sh", "vllm serve NAME")
 class Shards(Format):
     """A subclass says what is stored for a layer, and what config.json says of it."""
 
+    holds_stacked: ClassVar[bool] = False  # experts that the original stores as one 3-D tensor
+
+    def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
+        held = {
+            k: request for k, request in requests.items() if self.holds_stacked or not k.stacked
+        }
+        return super().assign(model, held)
+
     def config(self, model: StreamedModel, types: Types) -> dict[str, Any] | None:
         """The `quantization_config` of config.json."""
         return None
@@ -82,11 +90,13 @@ class Shards(Format):
         shards = _shards(model, types)
         names = [f"model-{k + 1:05d}-of-{len(shards):05d}.safetensors" for k in range(len(shards))]
         places: dict[str, str] = {}
-        for name, (block, keys) in progress(zip(names, shards), "Saving", "shard", len(names)):
+        for name, (block, keys) in progress(
+            zip(names, shards, strict=True), "Saving", "shard", len(names)
+        ):
             if not folder.has(name):
                 tensors = dict(model.source.read(keys))
                 if block is not None or name == names[-1]:
-                    tensors |= self._replacements(model, rounded(block))
+                    tensors |= self.replacements(model, rounded(block))
                 write_tensors(folder.path / name, tensors)
                 folder.seal(name)
             with safe_open(folder.path / name, "pt") as shard:
@@ -109,7 +119,8 @@ class Shards(Format):
     def read(self, name: str, original: WeightSource) -> WeightSource:
         return open_source(name, exact=True)
 
-    def _replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
+    def replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
+        """What is stored for one block, beside the tensors that are carried over."""
         tensors = {}
         for name, value in rounded.tensors.items():
             key = model.sources[name][0][0]

@@ -75,7 +75,9 @@ def round_block(
     results = [RoundedBlock() for _ in targets]
     for unit in units:
         ways = {target.regularization for target in targets}
-        metrics = [_metrics(stack, dict(islice(sketches, len(stack))), ways) for stack in unit.stacks]
+        metrics = [
+            _metrics(stack, dict(islice(sketches, len(stack))), ways) for stack in unit.stacks
+        ]
         chosen: dict[object, Tensor] = {}  # multipliers, by all that they depend on
         for target, result in zip(targets, results, strict=True):
             own = [by_way[target.regularization] for by_way in metrics]

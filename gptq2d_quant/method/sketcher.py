@@ -1,7 +1,7 @@
 """Each block in turn, loaded, with its sketches: collected along the walk, or read from a store."""
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -88,7 +88,7 @@ class Sketcher:
         self, collector: Collector | None, block: int | None, owners: dict[Layer, int]
     ) -> Sketches:
         mine = [layer for layer, rank in owners.items() if rank == self.work.ranks.rank]
-        sketches = collector.sketches(block, owners) if collector else self.stored(mine)
+        sketches = collector.sketches(block, owners) if collector else self._stored(mine)
         while True:
             with self.work.timed("sketching" if collector else "reading"):
                 found = [next(sketches, None)]
@@ -96,7 +96,11 @@ class Sketcher:
                 return
             yield found.pop()  # type: ignore[misc]
 
-    def stored(self, layers: Iterable[Layer]) -> Sketches:
-        for layer in layers:
-            there = self.store and (layer.block is not None or self.store.has(layer))
-            yield layer, self.store.read(layer, self.model.device) if self.store and there else Sketch()
+    def _stored(self, layers: list[Layer]) -> Sketches:
+        store = self.store
+        if store and all(layer.block is not None for layer in layers):
+            yield from store.read_all(layers, self.model.device)
+            return
+        for layer in layers:  # an earlier release's folder lacks the ends
+            there = store and store.has(layer)
+            yield layer, store.read(layer, self.model.device) if store and there else Sketch()

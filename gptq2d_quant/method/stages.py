@@ -1,6 +1,5 @@
 """The stages that go through the whole model: storing sketches, choosing types, and rounding."""
 
-
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,8 +14,8 @@ from gptq2d_quant.method.sketcher import Sketcher, Supply
 from gptq2d_quant.method.units import share_out, units_of
 from gptq2d_quant.model.folds import Fold, find_folds
 from gptq2d_quant.model.layers import Layer
-from gptq2d_quant.plan.allocation import Choice
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.plan.allocation import Choice
 from gptq2d_quant.settings.schema import Rounding
 from gptq2d_quant.sketches.regularize import Regularization
 from gptq2d_quant.sketches.store import SketchStore
@@ -28,9 +27,7 @@ def store_sketches(sketcher: Sketcher, layers: list[Layer], store: SketchStore) 
     """The first rank writes them all."""
     todo = sketcher.work.ranks.from_leader(lambda: {k.block for k in layers if not store.has(k)})
     for block, supply in sketcher.blocks(todo, "Sketching"):
-        for layer, sketch in supply({layer: 0 for layer in layers if layer.block == block}):
-            store.write(layer, sketch)
-            del sketch
+        store.write_all(supply({layer: 0 for layer in layers if layer.block == block}))
 
 
 def target_of(types: Types, settings: Rounding) -> Target:
@@ -80,7 +77,9 @@ def round_outputs(sketcher: Sketcher, folds: list[Fold], outputs: list[Output]) 
     if sketcher.idle:
         return outputs
     outputs = list(map(settled, outputs))
-    round_model(sketcher, folds, [*map(target, outputs)], [k.codes(sketcher.model) for k in outputs])
+    round_model(
+        sketcher, folds, [*map(target, outputs)], [k.codes(sketcher.model) for k in outputs]
+    )
     return outputs
 
 

@@ -37,4 +37,5 @@ class Walks:
         """One of `among` walks that go on together."""
         # States of another dtype are another run's, even if both chose theirs by `auto`.
         folder = self.folder / f"{name}-{dtype_name(self.segments.model.dtype)}"
-        return Walk(self.segments, windows, folder, self.batch_size, slots, self.seed, self.labels)
+        sampling, memory = (self.seed, self.labels), (size // among for size in self.memory)
+        return Walk(self.segments, windows, folder, self.batch_size, slots, *sampling, *memory)

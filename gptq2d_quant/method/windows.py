@@ -1,4 +1,4 @@
-"""A run's windows: from the user's data, or else written by the model when they are first needed."""
+"""A run's windows: from the user's data, or written by the model when they are first needed."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,7 +38,7 @@ class Windows:
         return self.given[: self.samples] or self.work.ranks.from_leader(lambda: self.calibration)
 
     def held_out(self, count: int, used: int) -> tuple[list[Tensor], str]:
-        """Windows to score on, given that the first `used` were calibrated on, and what they are."""
+        """Windows to score on, if the first `used` were calibrated on, and what they are."""
         if spare := self.given[used:][:count]:
             return spare, "the calibration source"
         length = min(self.length, _WRITTEN_HELD_OUT)

@@ -32,7 +32,7 @@ def tokens_wanted(model: StreamedModel, layers: list[Layer]) -> int:
 def choose_amounts(
     model: StreamedModel, wanted: int, samples: int | None, length: int | None
 ) -> tuple[int, int]:
-    """The number of windows and their length, for about `wanted` tokens where they are not given."""
+    """The number of windows and their length, for about `wanted` tokens if they are not given."""
     context = getattr(model.text_config, "max_position_embeddings", None) or 0
     if length and 0 < context < length:
         raise UserError(f"seq_len {length} exceeds the model's context of {context}")

@@ -112,7 +112,9 @@ def _formats(settings: QuantizeSettings) -> list[Format]:
 
 
 def _unheld(format: Format, reason: str) -> UserError:
-    return UserError(f"the {format.name} format cannot hold this: {reason}; change that or --format")
+    return UserError(
+        f"the {format.name} format cannot hold this: {reason}; change that or --format"
+    )
 
 
 def _first_that_holds(
@@ -163,14 +165,21 @@ def _layout(
     picks = [k % len(options) for k in range(len(choice.sets))] if choice else []
     types = choice.types(picks) if choice else options[0]
     ignored = [layer for layer in layers if layer not in types]
-    if reason := format.model_refusal(model, list(types)) or format.refusal(model, types, ignored):
+    unwanted = [layer for layer in ignored if layer not in asked and not layer.stacked]
+    if reason := format.model_refusal(model, list(types)) or format.refusal(model, types, unwanted):
         raise _unheld(format, reason)
 
     notes, warnings = [], format.warnings(model, types, layers)
-    if settings.group_size == "auto" and (sizes := format.group_sizes(spelling(format, usual[0]) or usual[0])):
+    if settings.group_size == "auto" and (
+        sizes := format.group_sizes(spelling(format, usual[0]) or usual[0])
+    ):
         used = dict.fromkeys(str(type.group_size or "channel") for type in types.values())
-        notes.append(f"Group size: {', '.join(used)}, the largest of {some(map(str, sizes))} that fits.")
+        notes.append(
+            f"Group size: {', '.join(used)}, the largest of {some(map(str, sizes))} that fits."
+        )
     total = sum(layer.entries for layer in layers)
+    reason = f"the {format.name} format has no layout for it; dense has"
+    dense = dense | {layer.parameter: reason for layer in ignored if layer in asked}
     for tensor, reason in dense.items():
         entries = model.empty[tensor].numel()
         if model.block_of(tensor) is not None and entries * len(model.blocks) > total / 4:
@@ -179,7 +188,6 @@ def _layout(
     rounded = {id(model.empty[layer.parameter]) for layer in types}
     dense = {name: why for name, why in dense.items() if id(model.empty[name]) not in rounded}
     dense |= {layer.parameter: "ignored" for layer in ignored if layer not in asked}
-    dense |= {k.parameter: "the format has no type for it" for k in ignored if k in asked}
     return Layout(None, settings, format, types, choice, dense, notes, warnings)
 
 

@@ -32,12 +32,14 @@ def rounding_size(model: StreamedModel, layers: list[Layer], itemsize: int) -> i
             for k in readers
         ]
         factors = [m * m + n * n for m, n in shapes]
-        parked = not model.device.type == "cpu" and max(map(max, shapes)) ** 2 >= PARKED
+        parked = model.device.type != "cpu" and max(map(max, shapes)) ** 2 >= PARKED
         held = max(factors) if parked else sum(factors) + max(factors)
         return count * (held + max(max(max(m, n) ** 2, _PLANES * m * n) for m, n in shapes))
 
     plain = [size(readers, 1) for readers in fused_sets([k for k in layers if not k.is_expert])]
-    stacks = [size(f[:1], min(len(f), stack_size(f[0]))) for f in families.values() if f[0].is_expert]
+    stacks = [
+        size(f[:1], min(len(f), stack_size(f[0]))) for f in families.values() if f[0].is_expert
+    ]
     return itemsize * max(plain + stacks, default=0)
 
 

@@ -95,7 +95,9 @@ def plan_resources(
     state = -(-windows // (1 if refines else ranks)) * length
     state *= model.text_config.hidden_size * model.dtype.itemsize
     boundaries = LEAST_SLOTS + len(model.blocks) * bool(walked and walked.backward)
-    disk = settings.disk_budget or free_space(Path(settings.work_dir or settings.output)) // 2 // ranks
+    disk = (
+        settings.disk_budget or free_space(Path(settings.work_dir or settings.output)) // 2 // ranks
+    )
     if settings.disk_budget and walked and disk < LEAST_SLOTS * state:
         least = size_text(LEAST_SLOTS * state)
         raise UserError(f"disk_budget is too small: hidden states need at least {least}")

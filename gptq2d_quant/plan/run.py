@@ -62,15 +62,21 @@ class Plan:
 def plan_quantizing(
     model: StreamedModel, settings: QuantizeSettings, read: Read, ranks: int = 1
 ) -> Plan:
-    if model.device.type != "cuda" and "triton" in (k.backend for k in settings.outputs or [settings]):
+    if model.device.type != "cuda" and "triton" in (
+        k.backend for k in settings.outputs or [settings]
+    ):
         raise UserError("the triton backend needs a GPU")
-    if model.device.type != "cpu" and "numba" in (k.backend for k in settings.outputs or [settings]):
+    if model.device.type != "cpu" and "numba" in (
+        k.backend for k in settings.outputs or [settings]
+    ):
         raise UserError("the numba backend needs --device cpu")
     blocks, dense = find_layers(model)
     layouts = plan_layouts(model, blocks, dense, settings)
     layers = [k for k in (*blocks, *find_ends(model)) if any(k in o.types for o in layouts)]
     stored = bool(settings.hessians)
-    return _plan(model, settings, blocks, layers, layouts, read, ranks, settings.eval_samples, stored)
+    return _plan(
+        model, settings, blocks, layers, layouts, read, ranks, settings.eval_samples, stored
+    )
 
 
 def plan_sketching(

@@ -66,7 +66,9 @@ def correct_drift(
                     aim = aim + strength * _regress(*gaps, rounder.columns).to(aim)
                 weights = pair.rewrite.scaled(aim[None], [layer])
                 rounder = pair.rewrite.rounder(rounder, [layer])
-                pair.replace(layer, round_stack(weights, after.types[layer], rounder, target.backend)[0])
+                pair.replace(
+                    layer, round_stack(weights, after.types[layer], rounder, target.backend)[0]
+                )
             pair.use(pair.values)
             drifted.retrying(partial(drifted.forward, block))
             after.write(block, pair.codes, rewrite)

@@ -60,7 +60,9 @@ def refine(
 def _held_out_kl(walks: Walks, windows: dict[int, Tensor], codes: CodeStore) -> float:
     model, path = walks.segments.model, codes.work / codes.stage / "score.json"
     if not path.exists():
-        original, walk = (walks.start(f"check-{n}", windows, among=2) for n in ("original", codes.stage))
+        original, walk = (
+            walks.start(f"check-{n}", windows, among=2) for n in ("original", codes.stage)
+        )
         original.reach(len(model.blocks))
         with model.edited(lambda block: codes.rounded(block).apply(model)):
             write_json(path, compare(original, walk))

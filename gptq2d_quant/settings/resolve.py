@@ -1,21 +1,19 @@
 """From a preset, a YAML file and explicit values to checked settings."""
 
 import difflib
-import glob
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import yaml
 from pydantic import ValidationError
 
 from gptq2d_quant.console import log
 from gptq2d_quant.errors import UserError
+from gptq2d_quant.settings.checks import check
 from gptq2d_quant.settings.schema import (
     PRESETS,
     VERSION,
-    Calibrated,
     Common,
     Output,
     Override,
@@ -24,7 +22,6 @@ from gptq2d_quant.settings.schema import (
     Source,
 )
 from gptq2d_quant.settings.values import Strict, commas, key_name, listed, traits
-from gptq2d_quant.settings.checks import check
 from gptq2d_quant.settings.yaml_file import read_yaml
 
 Settings = TypeVar("Settings", bound=Common)
@@ -59,7 +56,7 @@ def resolve(
 
 
 def _over(lower: dict[str, Any], upper: dict[str, Any]) -> dict[str, Any]:
-    """`upper` wins. Its overrides follow those of `lower`, and `type` and `bits` are one setting."""
+    """`upper` wins. Its overrides follow those of `lower`; `type` and `bits` are one setting."""
     if upper.keys() & {"type", "bits"}:
         lower = {key: value for key, value in lower.items() if key not in ("type", "bits")}
     if "overrides" in lower.keys() & upper.keys():
@@ -78,7 +75,8 @@ def _with_outputs(values: dict[str, Any]) -> dict[str, Any]:
         if outputs or "bits" in values:
             raise UserError("several types cannot be combined with outputs or bits")
         outputs, types = [{"type": name} for name in types], []
-    values = {k: v for k, v in values.items() if k != "type"} | {"type": t for t in types[:1]}
+    values = {k: v for k, v in values.items() if k != "type"}
+    values |= {"type": types[0]} if types else {}
     inherited = {key: value for key, value in values.items() if key in Rounding.model_fields}
     sketch, filled = _with_preset(values).get("sketch"), []
     for output in outputs:
@@ -162,7 +160,9 @@ def map_paths(
 
     if "outputs" in values:
         outputs = listed(values["outputs"])
-        mapped = [map_paths(Output, _tidy(k), change) if isinstance(k, dict) else k for k in outputs]
+        mapped = [
+            map_paths(Output, _tidy(k), change) if isinstance(k, dict) else k for k in outputs
+        ]
         values = values | {"outputs": mapped}
     marks = {name: traits(kind, name).get("path") for name in kind.model_fields}
     return {k: convert(v, marks[k] == "maybe") if marks.get(k) else v for k, v in values.items()}

@@ -17,7 +17,11 @@ def to_yaml(settings: Calibrated, in_memory: dict[str, str]) -> str:
     """
     folder = Path(settings.output).resolve()
     values = map_paths(type(settings), outcome(settings), lambda text, _: _portable(text, folder))
-    return yaml.safe_dump({"version": VERSION} | values | {k: f"./{v}" for k, v in in_memory.items()}, sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(
+        {"version": VERSION} | values | {k: f"./{v}" for k, v in in_memory.items()},
+        sort_keys=False,
+        allow_unicode=True,
+    )
 
 
 def _portable(text: str, folder: Path) -> str:
@@ -37,5 +41,3 @@ def _portable(text: str, folder: Path) -> str:
 def public_name(name: str) -> str:
     """A Hub name as it is, and of a path only its last part."""
     return Path(name).resolve().name if glob.glob(name) or os.path.exists(name) else name
-
-

@@ -5,8 +5,24 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from gptq2d_quant.settings.values import (
-    AutoCount, Bits, Count, Damping, Fraction, GroupSize, Name, Natural, Number, Size, Strict, Text,
-    Weight, Word, commas, listed, rules, setting,
+    AutoCount,
+    Bits,
+    Count,
+    Damping,
+    Fraction,
+    GroupSize,
+    Name,
+    Natural,
+    Number,
+    Size,
+    Strict,
+    Text,
+    Weight,
+    Word,
+    commas,
+    listed,
+    rules,
+    setting,
 )
 
 VERSION = 3
@@ -51,8 +67,11 @@ class Common(Strict):
         [], "Each source's share of the windows, in order.", "W,W"
     )
     seq_len: Annotated[Annotated[int, Field(ge=2)] | None, Number] = setting(
-        None, "Tokens in a window: 512, or more with `samples: auto` on a wide model, within the "
-        "model's context.", "N", auto=True
+        None,
+        "Tokens in a window: 512, or more with `samples: auto` on a wide model, within the "
+        "model's context.",
+        "N",
+        auto=True,
     )
     seed: Natural = setting(0, "Seed of sampled labels and self-written text.", "N")
     revision: Text | None = setting(None, "Branch, tag or commit of a Hub model.", "NAME")
@@ -126,7 +145,9 @@ class Calibrated(Common):
         False, "Discard an earlier run in the output folder and start again.", outcome=False
     )
     dry_run: bool = setting(
-        False, "Print the plan and stop. Reads the config, the tensor headers and the data.", outcome=False
+        False,
+        "Print the plan and stop. Reads the config, the tensor headers and the data.",
+        outcome=False,
     )
 
 

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, model_validator
 
 
-
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 

@@ -52,7 +52,10 @@ def _folded(
             rewrite.add_exactly(model, [fold], columns[None])
     for layer in layers:
         keys = {key: f"{layer.name}:{key}" for key in ("scales", "zeros")}
-        type, parameters = store.types[layer], {k: tensors[v] for k, v in keys.items() if v in tensors}
+        type, parameters = (
+            store.types[layer],
+            {k: tensors[v] for k, v in keys.items() if v in tensors},
+        )
         if layer in rewrite.rows:
             parameters = type.rescaled(parameters, rewrite.rows[layer][:, None])
         result[layer] = Quantized(type, tensors[f"{layer.name}:codes"], parameters)

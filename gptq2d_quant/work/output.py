@@ -83,7 +83,9 @@ class OutputFolder(WorkFolder):
             size = sum(path.stat().st_size for path in shards)
             damaged = ["a shard"] * (size != report.get("sizes", {}).get("quantized_bytes", 0))
         if damaged:
-            log.warning("In %s, %s was damaged, and will be made again.", self.output, some(damaged))
+            log.warning(
+                "In %s, %s was damaged, and will be made again.", self.output, some(damaged)
+            )
         return not damaged
 
     def strangers(self) -> list[str]:

@@ -6,23 +6,8 @@ import torch
 from tiny import edit_weights, load, logits, tensors_of, with_values
 
 from gptq2d_quant import UserError
-from gptq2d_quant.formats import writer
 from gptq2d_quant.formats.packing import pack, unpack
 from gptq2d_quant.model.sources import open_source
-
-
-@pytest.fixture
-def written(monkeypatch):
-    """Filled with each layer's values as the format gets them, with balancing folded in."""
-    values, fold_in = {}, writer.fold_in
-
-    def spy(*arguments):
-        layers, others = fold_in(*arguments)
-        values.update({layer: quantized.values() for layer, quantized in layers.items()})
-        return layers, others
-
-    monkeypatch.setattr(writer, "fold_in", spy)
-    return values
 
 
 def assert_reloads(out, values, dtype=torch.float32, kind="llama"):

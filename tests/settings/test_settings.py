@@ -30,7 +30,7 @@ def test_yaml_as_people_type_it(read, encoding):
     assert (found.input_damping, found.group_size, found.bits, found.seed) == (0.01, 32, 3, 0)
     assert (found.column, found.symmetric, found.ignore) == ("no", False, ["lm_head"])
     assert found.memory_budget == 3 << 29
-    assert (found.overrides["b"].bits, found.overrides["b"].group_size) == (8, "channel")
+    assert (found.rules[1][1].bits, found.rules[1][1].group_size) == (8, "channel")
 
 
 def test_flags_beat_the_file_and_the_file_beats_the_preset(read):
@@ -41,6 +41,7 @@ def test_flags_beat_the_file_and_the_file_beats_the_preset(read):
 
 def test_paths_in_a_file_are_relative_to_it(read, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "h").mkdir()
     found = read("calibration: [data/a.txt, {path: ~/b.csv}, org/set]\nhessians: h")
     assert [s.path for s in found.calibration] == [
         str(tmp_path / "data/a.txt"),
@@ -65,7 +66,10 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ("bits: 3.5", "bits: input should be a valid integer"),
         ("input_damping: nan", "input_damping"),
         ("sketch: nope", "sketch: input should be 'tempered'"),
-        ("version: 3", "version 1 to 2 only"),
+        ("version: 4", "version 1 to 3 only"),
+        ("type: int3\nbits: 4", "type int3 and bits 4 disagree"),
+        ("outputs: [{name: ../a}]", "plain folder name"),
+        ("outputs: [{samples: 3}]", "all outputs share this setting"),
         ("ignore: [*.mlp]", "line 1: not valid YAML.*quote"),
         ("- bits", "key: value"),
         ("bits: !!python/name:os.system ''", "tag .* is not supported"),
@@ -105,6 +109,10 @@ def test_a_file_alone_describes_a_run(models, small, tmp_path, capsys):
     "mistake",
     [
         "--bits 1",
+        "--type int9",
+        "--type int4,int4",
+        "--format zip",
+        "--backend triton --device auto",
         "--bits four",
         "--group-size 48",
         "--no-such-flag",

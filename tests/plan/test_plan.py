@@ -1,5 +1,6 @@
 import itertools
 import random
+import shutil
 
 import pytest
 import torch
@@ -8,8 +9,7 @@ from tiny import load
 from gptq2d_quant import UserError
 from gptq2d_quant.evaluation.summary import summarize
 from gptq2d_quant.model.sources.folder import Folder
-from gptq2d_quant.run import resources
-from gptq2d_quant.run.allocation import allocate
+from gptq2d_quant.plan.allocation import allocate
 
 
 @pytest.mark.parametrize("format", ["compressed-tensors", "gptq", "dense"])
@@ -67,8 +67,8 @@ def test_stages_that_hold_the_whole_model_say_so_or_are_refused(run):
 
 
 def test_too_little_disk_is_refused_before_work(run, monkeypatch, tmp_path):
-    usage = resources.shutil.disk_usage(tmp_path)._replace(free=1000)
-    monkeypatch.setattr(resources.shutil, "disk_usage", lambda _: usage)
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(UserError, match="more disk"):
         run()
     assert not (tmp_path / "out").exists()
@@ -86,7 +86,9 @@ def test_allocation_equals_exhaustive_search(seed):
         if sum(s * w for s, w in zip(sizes, widths, strict=True)) <= budget
     )
     best = min(fitting, key=lambda widths: sum(e[w] for e, w in zip(errors, widths, strict=True)))
-    assert allocate(sizes, errors, budget) == list(best)
+    costs = [[size * width for width in (2, 3, 4, 8)] for size in sizes]
+    picks = allocate(costs, [list(options.values()) for options in errors], budget)
+    assert [(2, 3, 4, 8)[pick] for pick in picks] == list(best)
 
 
 @pytest.mark.parametrize("kind", ["llama", "qwen3_moe"])

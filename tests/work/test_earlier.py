@@ -4,10 +4,10 @@ import json
 
 import pytest
 import yaml
+from gptq2d_quant.formats.writer import Writer
 from tiny import bytes_of
 
 from gptq2d_quant import UserError, quantize, sketch
-from gptq2d_quant.formats.writer import Writer
 
 
 def as_first_release(path):

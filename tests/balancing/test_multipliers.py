@@ -3,10 +3,21 @@ from dataclasses import replace
 import pytest
 import torch
 
-from gptq2d_quant.rounding.balance import GroupCosts, choose_multipliers
-from gptq2d_quant.rounding.layer import Rounder, Scheme, order_and_factor
+from gptq2d_quant.balancing.multipliers import GroupCosts, choose_multipliers
+from gptq2d_quant.grids import TYPES, Request
+from gptq2d_quant.method.block import round_stack
+from gptq2d_quant.rounding.layer import Rounder, order_and_factor
 
-SCHEME = Scheme(4, 16, True)
+INT4 = TYPES["int4"](Request("int4", 16), (torch.float32,))
+
+
+def axis(gram, damping=0.0):
+    amounts = torch.tensor([[0.0], [damping]])
+    return order_and_factor(gram[None], gram.diagonal()[None], *amounts, torch.float32)
+
+
+def costs_of(weight, rounder, importance=1):
+    return GroupCosts(weight[None], rounder, 16, torch.tensor([importance]))
 
 
 def problem(seed, m=48, n=32):
@@ -15,9 +26,8 @@ def problem(seed, m=48, n=32):
     for size in (m, n):
         rows = torch.randn(4 * size, size) * (0.5 * torch.randn(size)).exp()
         grams.append(rows.T @ rows / rows.square().sum(0).mean())
-    axes = [order_and_factor(gram, gram.diagonal(), 0, 0, torch.float32) for gram in grams]
     weight = torch.randn(m, n) * (0.5 * torch.randn(n)).exp()
-    return weight, Rounder(*axes, torch.float32, (torch.float32,)), grams
+    return weight, Rounder(*map(axis, grams), torch.float32), grams
 
 
 @pytest.mark.parametrize("tied", [1, 2])
@@ -29,8 +39,8 @@ def test_multipliers_reach_the_minimum_that_a_general_optimizer_finds(tied):
         total = 0
         for weight, rounder, importance in problems:
             steps = (weight * c).view(-1, 2, 16).norm(8, -1).square()
-            columns = (rounder.columns.pivots / c**2).view(2, 16).sum(-1)
-            total += importance * rounder.rows.pivots @ steps @ columns
+            columns = (rounder.columns.pivots[0] / c**2).view(2, 16).sum(-1)
+            total += importance * rounder.rows.pivots[0] @ steps @ columns
         return total
 
     logs = torch.zeros(32 // tied, requires_grad=True)
@@ -39,7 +49,7 @@ def test_multipliers_reach_the_minimum_that_a_general_optimizer_finds(tied):
         optimizer.zero_grad()
         cost(logs.exp()[ties]).backward()
         optimizer.step()
-    found = choose_multipliers([GroupCosts(w, r, SCHEME, k) for w, r, k in problems], ties, None)
+    found = choose_multipliers([costs_of(*problem) for problem in problems], ties, None)[0]
     assert found.equal(found[ties])
     assert cost(found) < 1.005 * cost(logs.exp()[ties]) < 0.9 * cost(torch.ones(32))
 
@@ -47,14 +57,14 @@ def test_multipliers_reach_the_minimum_that_a_general_optimizer_finds(tied):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_balanced_rounder_lowers_the_error_in_the_original_metric(seed):
     weight, rounder, (G, H) = problem(seed)
-    costs = [GroupCosts(weight, rounder, SCHEME, 1)]
-    c = choose_multipliers(costs, torch.arange(32), rounder.columns)
-    errors = []
-    for one in (rounder, rounder.balanced(c)):
-        quantized = one.round(weight, SCHEME)
-        gap = quantized.values() - weight
+    c = choose_multipliers([costs_of(weight, rounder)], torch.arange(32), rounder.columns)
+    r, errors = torch.rand(1, 48) + 0.5, []
+    for rows, columns in ((torch.ones(1, 48), torch.ones(1, 32)), (r, c)):
+        one, scaling = rounder.rescaled(rows, columns), rows[..., None] * columns
+        scaled_gap = round_stack(weight * scaling, INT4, one).values() - weight * scaling
+        gap = (scaled_gap / scaling)[0]
         errors.append(float((G @ gap @ H * gap).sum()))
-        assert one.error(weight, quantized) == pytest.approx(errors[-1], rel=1e-3)
+        assert float(one.costs(scaled_gap)) == pytest.approx(errors[-1], rel=1e-3)
     assert errors[1] < 0.8 * errors[0]
     assert (H.diagonal() / c**2).max() <= 1.001 * H.diagonal().max()
 
@@ -62,9 +72,9 @@ def test_a_balanced_rounder_lowers_the_error_in_the_original_metric(seed):
 def test_a_channel_that_calibration_never_saw_keeps_the_usual_step():
     weight, rounder, (_, H) = problem(0)
     H[3], H[:, 3] = 0, 0
-    columns = order_and_factor(H, H.diagonal(), 0, 1e-3, torch.float32)
-    costs = [GroupCosts(weight, replace(rounder, columns=columns), SCHEME, 1)]
-    c = choose_multipliers(costs, torch.arange(32), columns)
+    columns = axis(H, 1e-3)
+    costs = [costs_of(weight, replace(rounder, columns=columns))]
+    c = choose_multipliers(costs, torch.arange(32), columns)[0]
     assert 0.95 < c[3] / c.median() < 1.05
 
 
@@ -72,6 +82,6 @@ def test_dead_columns_and_rows_get_finite_multipliers():
     weight, rounder, _ = problem(0)
     weight[:, :17], weight[5] = 0, 0
     for importance in (0, 1):
-        costs = [GroupCosts(weight, rounder, SCHEME, importance)]
+        costs = [costs_of(weight, rounder, importance)]
         c = choose_multipliers(costs, torch.arange(32), rounder.columns)
         assert 0 < c.max() <= 64.01 * c.min()

@@ -12,7 +12,7 @@ from tiny import bytes_of, edit_weights, flags, write_rows
 from gptq2d_quant import UserError
 from gptq2d_quant.cli import main
 from gptq2d_quant.model.walk import Walk
-from gptq2d_quant.run.folder import OutputFolder
+from gptq2d_quant.work.output import OutputFolder
 
 RUNS = {
     "default": {"eval_samples": 1},
@@ -57,9 +57,10 @@ def test_a_real_kill_loses_at_most_one_block(models, small, run, tmp_path, monke
     model = models(num_hidden_layers=4)
     code = (
         "import os, sys, torch; torch.set_num_threads(1)\n"
-        "from gptq2d_quant.formats.writer import Writer as W; from gptq2d_quant.cli import main\n"
-        "write = W.write_block\n"
-        "W.write_block = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 1 else write(s, b, *a)\n"
+        "from gptq2d_quant.work.codes import CodeStore as W\n"
+        "from gptq2d_quant.cli import main\n"
+        "write = W.write\n"
+        "W.write = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 1 else write(s, b, *a)\n"
         "main(sys.argv[1:])"
     )
     line = [sys.executable, "-c", code, "quantize", model, "-o", tmp_path / "out", *flags(small)]
@@ -79,7 +80,7 @@ def stop_with(models, small, tmp_path, monkeypatch):
         sync = os.fsync
 
         def failing(file):
-            if list((tmp_path / "out").glob(".gptq2d-work/staged/model-00001*")):
+            if list((tmp_path / "out").glob(".gptq2d-work/codes/rounded/0.*")):
                 raise error
             sync(file)
 
