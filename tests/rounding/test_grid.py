@@ -3,7 +3,6 @@ import torch
 
 from gptq2d_quant import Grid
 from gptq2d_quant.rounding import search
-from gptq2d_quant.rounding.layer import Rounder, Scheme, order_and_factor
 
 
 def error(X, grid, weights=1):
@@ -44,29 +43,3 @@ def test_constant_groups_get_usable_float16_scales(value, symmetric):
     assert grid.scales.isfinite().all()
     assert grid.scales.all()
     assert torch.allclose(grid.dequantize(grid.nearest(X)), X, atol=1e-3)
-
-
-def test_ordering_keeps_the_layout_and_lowers_the_cost(X):
-    generator = torch.Generator().manual_seed(1)
-
-    def gram(size):
-        rows = torch.randn(8, size, generator=generator)
-        spread = torch.rand(size, generator=generator).exp()
-        return (rows.T @ rows + torch.eye(size)) * spread * spread[:, None]
-
-    G, H = gram(40), gram(96)
-    axes = [order_and_factor(M, M.diagonal(), 0.0, 0.0, torch.float64) for M in (G, H)]
-    assert (H.diagonal()[axes[1].order].diff() <= 0).all()
-    rounder = Rounder(*axes, torch.float64, (torch.float32,))
-    rounded, plain = (
-        rounder.round(X, Scheme(4, 32, False)),
-        rounder.round_plainly(X, Scheme(4, 32, False)),
-    )
-    gap = rounded.values() - X
-    cost = (G @ gap @ H * gap).sum() / G.diagonal().mean() / H.diagonal().mean()
-    assert rounder.error(X, rounded) == pytest.approx(float(cost), rel=1e-3)
-    assert cost < 0.3 * rounder.error(X, plain)
-
-
-def test_a_singular_factor_gets_more_damping():
-    assert order_and_factor(torch.ones(8, 8), torch.ones(8), 0.0, 0.0, torch.float32).damping > 0

@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+from gptq2d_quant import Grid
+from gptq2d_quant.rounding.layer import Rounder, order_and_factor
+
+
+def factored(grams, dtype=torch.float64):
+    none = torch.zeros(len(grams), dtype=torch.float64)
+    return order_and_factor(grams, grams.diagonal(dim1=1, dim2=2), none, none, dtype)
+
+
+def grams(count, size):
+    rows, spread = torch.randn(count, 8, size), torch.rand(count, 1, size).exp()
+    return (rows.mT @ rows + torch.eye(size)) * spread * spread.mT
+
+
+def test_ordering_keeps_the_layout_and_lowers_the_cost():
+    torch.manual_seed(1)
+    X, G, H = torch.randn(3, 40, 96), grams(3, 40), grams(3, 96)
+    rounder = Rounder(factored(G), factored(H), torch.float64)
+    grid = Grid.fit(X, 4, 32, symmetric=False)
+    codes = rounder.codes(X, grid)
+    gaps, plain = grid.dequantize(codes) - X, grid.dequantize(grid.nearest(X)) - X
+    for k, gap in enumerate(gaps):
+        assert (H[k].diagonal()[rounder.columns.order[k]].diff() <= 0).all()
+        cost = (G[k] @ gap @ H[k] * gap).sum() / G[k].diagonal().mean() / H[k].diagonal().mean()
+        assert float(rounder.costs(gaps)[k]) == pytest.approx(float(cost), rel=1e-3)
+        assert cost < 0.3 * rounder.costs(plain)[k]
+        alone = Rounder(factored(G[k, None]), factored(H[k, None]), torch.float64)
+        own = Grid(grid.scales[k, None], 4, grid.zeros[k, None])
+        assert alone.codes(X[k, None], own)[0].equal(codes[k])
+
+
+def test_only_a_singular_factor_gets_more_damping():
+    axis = factored(torch.stack([torch.ones(8, 8), torch.eye(8), torch.zeros(8, 8)]), torch.float32)
+    assert (axis.damping > 0).tolist() == [True, False, False]
+    assert axis.known.tolist() == [True, True, False]
