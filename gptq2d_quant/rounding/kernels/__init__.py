@@ -12,7 +12,7 @@ from gptq2d_quant.rounding.levels import Levels
 
 @dataclass(frozen=True)
 class Lattice:
-    """A grid as kernels read it. Scales stay at one a group; offsets are already taken off X."""
+    """A grid as kernels read it. Scales stay at one a group. Offsets are already off X."""
 
     scales: Tensor  # [batch, m, groups], in the sweep's dtype
     zeros: Tensor  # the same
