@@ -92,7 +92,7 @@ def message(where: str, item: Any) -> Message:
     if role == "function_call" and spoken:
         role, fields["tool_calls"], spoken = "assistant", spoken[0], []
     calls = fields.pop("tool_calls", None)
-    if not role or not (spoken or calls):
+    if not role or not (spoken or calls or "content" in item):
         raise UserError(f"{where}: a message needs role and content (or from and value)")
     if not blank(unquoted(calls)):
         fields["tool_calls"] = [_call(call) for call in _listed(where, "tool_calls", calls)]

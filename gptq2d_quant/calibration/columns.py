@@ -86,6 +86,19 @@ def by_contents(where: str, sample: list[dict[Any, Any]]) -> Reading:
     return (prose[0],)
 
 
+def refuse_labels(where: str, sample: list[dict[Any, Any]], readings: list[Reading]) -> None:
+    """A usual name may head ids or labels, as `document` does, with the text in another column."""
+    chosen = [cell(row, name) for row in sample for reading in readings for name in reading]
+    if any(not blank(v) and (not isinstance(v, str) or _is_prose(v, False)) for v in chosen):
+        return
+    if any(len(reading) > 1 or folded(reading[0]) in STRUCTURED for reading in readings):
+        return
+    for row in sample:
+        others = (v for key, v in row.items() if not _IDENTIFIER.fullmatch(folded(key)))
+        if any(is_chat(value) or _is_prose(value, False) for value in others):
+            raise ask_for_column(where, _names(sample), None)
+
+
 def _is_prose(value: Any, alone: bool) -> bool:
     return isinstance(value, str) and (alone or len(value) > _LONG or bool(_WORDS.search(value)))
 

@@ -20,6 +20,7 @@ def contents(rows: Iterable[Row], column: str | None, record: Record) -> Iterato
     rows = rows if column else gathered(rows)
     start = list(islice(rows, _SAMPLE))
     readings: list[Reading] = []
+    usual: set[str] = set()  # the keys of rows that have contents
     for number, row in enumerate(chain(start, rows)):
         if not isinstance(row.value, dict):
             yield from _content(row.where, row.value, {}, record)
@@ -27,8 +28,11 @@ def contents(rows: Iterable[Row], column: str | None, record: Record) -> Iterato
         if not readings:
             sample = [r.value for r in start[number:] or [row] if isinstance(r.value, dict)]
             readings = _choose(row.where, sample, column, record)
+            full = (one for one in sample if any(filled(one, reading) for reading in readings))
+            usual = {folded(key) for one in full for key in one}
+            usual.update(folded(name) for reading in readings for name in reading)
         reading = next((one for one in readings if filled(row.value, one)), None)
-        if reading := reading or _other_reading(row, readings, column):
+        if reading := reading or _other_reading(row, readings, usual, column):
             if (name := ",".join(reading)) not in record.columns:
                 record.columns.append(name)
             others = {folded(key): value for key, value in row.value.items()}
@@ -39,17 +43,20 @@ def _choose(where: str, sample: list[Any], column: str | None, record: Record) -
     if column:
         return [columns.stated(where, sample, column)]
     if readings := columns.by_name(where, sample):
+        columns.refuse_labels(where, sample, readings)
         return readings
     reading = columns.by_contents(where, sample)
     record.warn(f"no column has a usual name, so {reading[0]!r} is read; --column chooses another")
     return [reading]
 
 
-def _other_reading(row: Row, readings: list[Reading], column: str | None) -> Reading | None:
+def _other_reading(
+    row: Row, readings: list[Reading], usual: set[str], column: str | None
+) -> Reading | None:
     """For a row that has nothing where earlier rows had their contents."""
     keys = set(map(folded, row.value))
-    if any(folded(name) in keys for reading in readings for name in reading):
-        # A table of several kinds of row has every column in each.
+    if keys <= usual or any(folded(name) in keys for reading in readings for name in reading):
+        # It is blank, or in a table of several kinds of row, which has every column in each.
         row = Row(row.where, {k: v for k, v in row.value.items() if folded(k) in STRUCTURED})
     elif column or not columns.by_name(row.where, [row.value]):
         name = ",".join(readings[0])

@@ -80,6 +80,8 @@ def read_csv(path: Path, source: Source) -> Iterator[Row]:
             return
         if not any(cell.strip() for cell in cells) or [c.strip() for c in cells] == header:
             continue
+        if cells == ["```"] and len(header) > 1:  # copied from Markdown
+            continue
         if any(cell.strip() for cell in cells[len(header) :]):
             raise UserError(
                 f"{where}: {len(cells)} cells under {len(header)} headings; quote text that holds "
@@ -159,16 +161,20 @@ def _first_full_row(
 ) -> tuple[int, str, list[str]]:
     """The header of a table whose headings we do not know."""
 
-    def shape(separator: str) -> tuple[bool, int, int]:
-        widths = Counter(len(cells) for _, cells in tables[separator] if any(cells))
-        width, rows = widths.most_common(1)[0] if widths else (0, 0)
-        return width > 1 and rows >= 0.7 * widths.total(), rows, width
+    def shape(separator: str) -> tuple[int, int]:
+        """How many rows have the commonest width above 1, and that width."""
+        widths = [len(cells) for _, cells in tables[separator] if any(cells)]
+        width, rows = (Counter(w for w in widths if w > 1).most_common(1) or [(1, 0)])[0]
+        fits = rows > 1 and rows >= 0.7 * len(widths[widths.index(width) :])
+        return (rows, width) if fits else (0, -max(widths, default=1))
 
     separator = max(tables, key=shape)
-    width = shape(separator)[2]
-    full = (r for r in tables[separator] if len(r[1]) == width and _count(r[1]) >= min(width, 2))
-    line, header = next(full, (0, []))
-    worded = any(len(cell.split()) > 3 for cell in header)
-    if column or not header or worded or not _could_head(header):
-        raise ask_for_column(f"{path}, line {line or 1}", header, column)
-    return line, separator, header
+    width, records = max(shape(separator)[1], 1), tables[separator]
+    for index, (line, header) in enumerate(records):
+        if len(header) == width and _count(header) >= min(width, 2):
+            set_apart = not index or not any(records[index - 1][1])
+            worded = any(len(cell.split()) > 3 for cell in header)
+            if column or worded or not (set_apart and _could_head(header)):
+                raise ask_for_column(f"{path}, line {line}", header, column)
+            return line, separator, header
+    raise ask_for_column(str(path), records[0][1] if records else [], column)

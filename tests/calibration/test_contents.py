@@ -82,6 +82,7 @@ def test_an_instruction_keeps_its_input_history_and_system_prompt(text_of):
     assert text_of([{"system": "Be terse.", "conversations": SHARED}]) == (
         CHAT.replace("<s>", "<s>[system]Be terse.</s>")
     )
+    assert text_of([[ASK, TELL | {"content": None}]]) == CHAT.replace("Noon.", "")
     assert text_of([{"a": "When?", "b": "Noon."}], column="a,b") == CHAT
 
 
@@ -110,6 +111,8 @@ def test_the_one_column_of_prose_is_taken_and_named(stored, read, text_of):
         {"title": "Tide tables", "note": None},
         {"title": "Tide tables", "note": "Calm sea"},
         {"ref": "r1", "depth": 4},
+        {"document": "log-1.pdf", "passage": "Calm sea"},
+        {"text": "yes", "dialog": [ASK, TELL]},
         {"text": "Calm sea", "input_ids": [5, 6]},
         {"problem": "When?", "solution": "Look it up.", "answer": "Noon."},
     ],

@@ -65,6 +65,8 @@ FORMS = {
     "indexed.csv": table(header=("", "text")),
     "splits.json": json.dumps({"test": ["no"], "train": ROWS}),
     "indented.jsonl": "\n".join(json.dumps(row, indent=1) for row in ROWS),
+    "sparse.jsonl": '{"id": 9}\n' + LINES,
+    "fenced.csv": f"```csv\n{table()}```\n",
     "a.tsv": table("\t"),
 }
 SAVINGS = {
@@ -172,6 +174,8 @@ def test_windows_1252_is_named_or_stated(text_of, tmp_path):
         ("a.json", '[{"text": "a"},\n{"text": "b"}', "line 2: not valid JSON"),
         ("a.csv", "1,Just a row of data\n2,And one more\n", "choose one with --column"),
         ("a.csv", "note,kind\nHello there,text\nA photo,image\n", "'note'.*--column"),
+        ("a.csv", "# From a\n# By b\n# On c\nnr,note\n1,Calm sea\n", "'nr', 'note'; choose"),
+        ("a.csv", "note\nCalm sea, no wind\nHigh sea, much wind\n", "choose one with --column"),
         ("a.txt.zip", "text", "unknown kind of file"),
         ("a.xlsx", "text", "unknown kind of file"),
     ],
