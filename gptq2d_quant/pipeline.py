@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gptq2d_quant.calibration.self_written import EVALUATION, windows_at_once, write_windows
-from gptq2d_quant.console import log
+from gptq2d_quant.console import forecasting, log
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.scoring import rival, scoring
 from gptq2d_quant.formats import read_checkpoint
@@ -31,6 +31,7 @@ from gptq2d_quant.method.windows import Windows
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.plan.amounts import choose_amounts, data_warnings
 from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
+from gptq2d_quant.plan.effort import stages_of
 from gptq2d_quant.plan.run import Plan, plan_quantizing, plan_sketching
 from gptq2d_quant.publishing import (
     Staged,
@@ -61,6 +62,7 @@ def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
         with claim(model, settings, plan, ranks) as folders, ExitStack() as loaded:
             if outputs := folders.outputs:
                 loaded.enter_context(model.trunk())
+                loaded.enter_context(forecasting(stages_of(plan, model)))
                 segments = checked_segments(model, plan.blocks, plan.data.windows, plan.length)
                 work = folders.begin(model, ranks, clock)
                 windows = _windows(inputs, settings, plan, work)
@@ -94,7 +96,8 @@ def sketch(settings: SketchSettings, held: Held) -> dict[str, Any]:
             work = begin(clock)
             windows = _windows(inputs, settings, plan, work)
             walks = _walks(segments, settings, plan, work)
-            store_sketches(_sketcher(walks, windows, settings, plan, work), plan.layers, store)
+            with forecasting(stages_of(plan, model)):
+                store_sketches(_sketcher(walks, windows, settings, plan, work), plan.layers, store)
         if not ranks.leads:
             return {}
         asked, stored = (

@@ -9,29 +9,27 @@ import argparse
 import math
 import sys
 import tempfile
-from dataclasses import replace
-from functools import partial
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
-from gptq2d_quant.run.allocation import allocate
-from gptq2d_quant.run.blocks import choose_widths
-from gptq2d_quant.run.folder import WorkFolder
-from gptq2d_quant.run.job import Job
-from gptq2d_quant.run.opening import opening
-from gptq2d_quant.run.plan import Plan, make_plan
-from gptq2d_quant.run.resources import plan_resources
-from gptq2d_quant.run.rounders import ready_layers
-from gptq2d_quant.run.saved_folds import folds_of_run
-from gptq2d_quant.run.schemes import fused_sets
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
+from gptq2d_quant.formats.vllm import fused_sets
+from gptq2d_quant.inputs import Held, open_inputs
+from gptq2d_quant.method.block import Target, round_block
+from gptq2d_quant.method.units import units_of
+from gptq2d_quant.method.walks import checked_segments
+from gptq2d_quant.model.folds import find_folds
 from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.layers import Layer, by_block
+from gptq2d_quant.plan.allocation import allocate
+from gptq2d_quant.plan.run import plan_quantizing
 from gptq2d_quant.settings.resolve import resolve
-from gptq2d_quant.settings.schema import QuantizeSettings, Source
+from gptq2d_quant.settings.schema import QuantizeSettings
 from gptq2d_quant.sketches.store import SketchStore
 
 TARGET, WIDTHS = 3.5, (2, 3, 4, 5, 6)
@@ -43,41 +41,39 @@ def weights_of(model: Any, layers: list[Layer]) -> Weights:
     return {layer: model.get_parameter(layer.parameter) for layer in layers}
 
 
-def rounding_errors(job: Job, plan: Plan, store: SketchStore) -> dict[int, Weights]:
-    """At each width, with balancing undone, so that any of them can be added to the original."""
-    errors: dict[int, Weights] = {bits: {} for bits in WIDTHS}
-    for block, layers in enumerate(by_block(job.model, list(plan.schemes))):
-        with job.model.block(block):
-            sketches = ((layer, store.read(layer, job.model.device)) for layer in layers)
-            for ready in ready_layers(job, plan, plan.schemes, sketches):
-                layer, weight = ready.layer, ready.layer.weight(job.model)
-                for bits in WIDTHS:
-                    quantized = ready.rounder.round(weight, replace(plan.schemes[layer], bits=bits))
-                    error = (quantized.values() - weight).cpu()
-                    errors[bits][layer] = error.T if layer.transposed else error
-    return errors
-
-
 def round_everything(
     args: argparse.Namespace, work: Path
 ) -> tuple[dict[int, Weights], dict[Layer, int], list[Tensor]]:
-    """The errors at each width, the widths that a run chooses, and the scoring windows."""
+    """The errors at each width, the widths that a run chooses, and the scoring windows.
+
+    Balancing is undone, so that any of the errors can be added to the original.
+    """
     given = {"model": args.model, "output": work, "hessians": args.hessians, "group_size": 64}
     mixed = {"target_bits": TARGET, "allowed_bits": list(WIDTHS)}
-    settings = resolve(QuantizeSettings, given | mixed, None)
-    folder, store = WorkFolder(work), SketchStore.open(Path(args.hessians))
-    scoring = [Source(path=args.scoring)]
-    with opening(settings, args.model, scoring, settings.dtype) as opened, folder.claimed():
-        windows = opened.read(32)
-        plan = make_plan(opened.model, settings)
-        if any(layer.is_expert for layer in plan.schemes):
+    scoring = {"calibration": args.scoring, "samples": 32, "eval_samples": 0}
+    settings = resolve(QuantizeSettings, given | mixed | scoring)
+    store = SketchStore.open(Path(args.hessians))
+    errors: dict[int, Weights] = {bits: {} for bits in WIDTHS}
+    predicted: dict[str, list[float]] = defaultdict(list)
+    with open_inputs(settings, Held()) as inputs, inputs.model.trunk():
+        model, plan = inputs.model, plan_quantizing(inputs.model, settings, inputs.read)
+        layers, choice = plan.layers, plan.layouts[0].choice
+        if choice is None or any(layer.is_expert for layer in layers):
             sys.exit("models with experts are not supported")
-        resources = plan_resources(opened.model, plan.layers, settings, opened.length, 1)
-        begin = partial(folder.begin, {}, restart=True)
-        with opened.job(settings, plan.layers, resources, folder, [], begin) as job:
-            plan = replace(plan, folds=folds_of_run(job, plan))
-            chosen = {k: s.bits for k, s in choose_widths(job, plan, store, TARGET).items()}
-            return rounding_errors(job, plan, store), chosen, [ids.long() for ids in windows]
+        segments = checked_segments(model, layers, plan.data.windows, plan.length)
+        folds, targets = find_folds(segments, layers, layers), list(map(Target, choice.options))
+        for block, inside in enumerate(by_block(model, layers)):
+            units = units_of(inside, [f for f in folds if f.readers[0].block == block], id)
+            sketches = store.read_all([k for unit in units for k in unit.layers], model.device)
+            with model.block(block):
+                results = round_block(model, units, sketches, targets)
+                for (bits, result), layer in product(zip(WIDTHS, results, strict=True), inside):
+                    values = result.rewrite.scaled(result.layers[layer].values()[None], [layer], -1)
+                    error = values[0] - layer.weight(model).cpu()
+                    errors[bits][layer] = error.T if layer.transposed else error
+                    predicted[layer.name].append(result.records[layer.name]["predicted_kl"])
+    chosen = {layer: type.bits for layer, type in choice.best(predicted).items()}
+    return errors, chosen, [ids.long() for ids in plan.data.windows]
 
 
 def estimate_costs(
@@ -115,9 +111,9 @@ def mean_kl(model: Any, errors: Weights, windows: list[Tensor]) -> float:
 def best_widths(sets: list[list[Layer]], costs: dict[Layer, Tensor]) -> dict[Layer, int]:
     sizes = [sum(layer.entries for layer in group) for group in sets]
     sums = (torch.stack([costs[layer] for layer in group]).sum(0).tolist() for group in sets)
-    options = [dict(zip(WIDTHS, row, strict=True)) for row in sums]
-    chosen = allocate(sizes, options, TARGET * sum(sizes))
-    return {layer: bits for group, bits in zip(sets, chosen, strict=True) for layer in group}
+    bits = [[size * width for width in WIDTHS] for size in sizes]
+    picks = allocate(bits, list(sums), TARGET * sum(sizes))
+    return {layer: WIDTHS[k] for group, k in zip(sets, picks, strict=True) for layer in group}
 
 
 def main(argv: list[str] | None = None) -> None:

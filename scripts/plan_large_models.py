@@ -1,6 +1,6 @@
 """The planner's figures for models too large to fetch, from their published sizes alone.
 
-The setting is configs/4bit.yaml on one 80 GB GPU. Nothing is run, and no GPU is needed.
+Nothing is run, and no GPU is needed.
 """
 
 import tempfile
@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from gptq2d_quant.run.plan import make_plan
-from gptq2d_quant.run.quantizing import disk_needs
-from gptq2d_quant.run.resources import plan_resources
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
+from gptq2d_quant.calibration.windows import Data
 from gptq2d_quant.console import size_text
 from gptq2d_quant.model.sources import Header, WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.run import plan_quantizing
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings
 
@@ -33,6 +32,13 @@ MODELS = {
     "Llama-3.1-70B": ("llama", 80, 8192, 28672, 64, 128256),
     "Mixtral-8x22B": ("mixtral", 56, 6144, 16384, 48, 32000),
 }
+CASES = [
+    ("Llama-3.1-8B", 24, "default"),
+    ("Llama-3.1-8B", 80, "best"),
+    ("Llama-3.1-70B", 24, "default"),
+    ("Llama-3.1-70B", 80, "default"),
+    ("Mixtral-8x22B", 80, "default"),
+]
 
 
 class Imagined(WeightSource):
@@ -50,33 +56,34 @@ class Imagined(WeightSource):
         raise NotImplementedError("an imagined model has no weights")
 
 
+def imagined_data(count: int, length: int) -> Data:
+    return Data([torch.arange(length)] * count, [], [])
+
+
+def plan_of(name: str, gpu: float, **given: Any) -> dict[str, Any]:
+    """On a GPU with so many bytes free."""
+    sizes = dict(zip(KEYS, MODELS[name], strict=True))
+    rest = {"num_key_value_heads": 8, "max_position_embeddings": 65536, "dtype": "bfloat16"}
+    with tempfile.TemporaryDirectory() as folder:
+        source = Imagined(Path(folder), AutoConfig.for_model(**sizes, **rest))
+        model = StreamedModel(source, torch.device("cuda"), "bfloat16")
+        given |= {"model": name, "output": f"{folder}/out", "disk_budget": "200GB"}
+        settings = resolve(QuantizeSettings, given | {"memory_budget": int(0.8 * gpu)})
+        plan = plan_quantizing(model, settings, imagined_data)
+        return plan.describe(model) | {"original_bytes": model.size}
+
+
 def main() -> None:
-    print("| model | original | output | device memory | RAM | disk |\n" + "|---" * 6 + "|")
-    for name, values in MODELS.items():
-        sizes = dict(zip(KEYS, values, strict=True))
-        config = AutoConfig.for_model(**sizes, num_key_value_heads=8, dtype="bfloat16")
-        with tempfile.TemporaryDirectory() as folder:
-            given = {
-                "model": name,
-                "output": folder,
-                "memory_budget": "64GB",
-                "disk_budget": "200GB",
-            }
-            settings = resolve(
-                QuantizeSettings, given, Path(__file__).parents[1] / "configs/4bit.yaml"
-            )
-            model = StreamedModel(Imagined(Path(folder), config), torch.device("cuda"), "bfloat16")
-            plan = make_plan(model, settings)
-            needs = plan_resources(model, list(plan.schemes), settings, 2048, 1)
-        disk = sum(disk_needs(model, settings, plan, needs))
-        figures = (
-            model.size,
-            plan.size(model),
-            max(needs.device_peaks.values()),
-            needs.ram_peak,
-            disk,
+    print("| Model | GPU | Preset | Tokens | Output | Device memory | Passes | Disk |")
+    print("|---" * 8 + "|")
+    for name, gpu, preset in CASES:
+        plan = plan_of(name, gpu * 1e9, preset=preset)
+        sizes = (plan["output_bytes"], max(plan["device_bytes"].values()), plan["disk_bytes"])
+        output, peak, disk = map(size_text, sizes)
+        tokens, passes = f"{plan['samples']}×{plan['seq_len']}", plan["passes"]["sketching"]
+        print(
+            f"| {name} | {gpu} GB | {preset} | {tokens} | {output} | {peak} | {passes} | {disk} |"
         )
-        print(f"| {name} | {' | '.join(map(size_text, figures))} |")
 
 
 if __name__ == "__main__":

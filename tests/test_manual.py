@@ -6,9 +6,11 @@ import shlex
 from pathlib import Path
 
 import pytest
-from tiny import write_rows
+from tiny import tensors_of, write_rows
 
 from gptq2d_quant.cli import main
+from gptq2d_quant.formats import FORMATS
+from gptq2d_quant.grids import TYPES
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings, SketchSettings
 
@@ -55,3 +57,14 @@ def test_configs_load_and_change_something(config):
     given = {"model": "org/name", "output": "out"}
     for kind in (QuantizeSettings, SketchSettings)[: 1 + config.name.startswith("yaqa")]:
         assert resolve(kind, given, config) != resolve(kind, given)
+
+
+def test_the_architectures_example_is_a_whole_new_type_and_format(run, monkeypatch):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    monkeypatch.setitem(TYPES, "ternary", None)  # so that both are forgotten afterwards
+    monkeypatch.setitem(FORMATS, "dense-ternary", None)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {"__name__": "builtins"})
+    out, report = run(type="ternary", eval_samples=1)
+    weight = tensors_of(out)["model.layers.0.mlp.up_proj.weight"]
+    assert {len(row.unique()) for row in weight} == {3}
+    assert report["format"] == "dense-ternary"

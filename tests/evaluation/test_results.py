@@ -4,10 +4,12 @@ import shutil
 import pytest
 import torch
 import yaml
-from tiny import load
+from tiny import bytes_of, edit_config, load
 
-from gptq2d_quant import UserError, evaluate
+from gptq2d_quant import UserError, evaluate, quantize, sketch
 from gptq2d_quant.cli import main
+from gptq2d_quant.evaluation.pages import licence_of
+from gptq2d_quant.evaluation.summary import summarize
 
 
 def test_scores_equal_a_direct_computation(models, run, ids_file, capsys):
@@ -59,3 +61,61 @@ def test_pages_hold_names_as_text_and_no_paths_or_data(models, run, tmp_path):
     assert yaml.safe_load(card.split("---")[1])["license"] == "apache-2.0"
     assert page.count("hsl(") == 14
     assert (out / "README.original.md").read_text().endswith("The original card.")
+
+
+def test_the_gain_is_measured_and_no_prediction_is_in_the_card(run):
+    out, report = run(eval_samples=2)
+    plain = run(output="plain", sketch="none", eval_samples=2)[1]["evaluation"]
+    assert report["evaluation"]["plain_rounding"]["kl"] == pytest.approx(plain["kl"], rel=1e-4)
+    card = (out / "README.md").read_text(encoding="utf-8")
+    assert f"| KL of plain rounding | {plain['kl']['mean']:.5f} ± " in card
+    assert "predict" not in card + summarize(report)
+    assert "vllm serve NAME" in card
+
+
+def test_stored_sketches_bring_their_own_record(models, small, run, tmp_path):
+    sketch(
+        models(),
+        tmp_path / "h",
+        calibration=small["calibration"],
+        samples=5,
+        seq_len=16,
+        sketch="kfac",
+    )
+    (tmp_path / "other.txt").write_text("Other text, which the sketches never saw. " * 3)
+    report = run(
+        hessians=tmp_path / "h", calibration=tmp_path / "other.txt", samples=None, eval_samples=2
+    )[1]
+    shown = [report["settings"][key] for key in ("sketch", "samples", "seq_len", "calibration")]
+    assert shown == ["kfac", 5, 16, ["ids.jsonl"]]
+    assert report["evaluation"]["text"] == "the given text"
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        (
+            "license: other\nlicense_link: >-\n  LICENSE",
+            {"license": "other", "license_link": "LICENSE"},
+        ),
+        ("license:\ntags: [a]", {}),
+        ("license:\n- mit\n- apache-2.0", {"license": ["mit", "apache-2.0"]}),
+        ("license: mit  # for now", {"license": "mit"}),
+        ("license: [", {}),
+    ],
+)
+def test_the_licence_is_the_base_models(header, expected, tmp_path):
+    (tmp_path / "README.md").write_text(f"---\n{header}\n---\n# Card\nlicense: no")
+    assert licence_of(tmp_path) == expected
+
+
+def test_private_paths_and_data_are_not_uploaded(models, run, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home" / "someone"))
+    model = shutil.copytree(models(), tmp_path / "home" / "someone" / "model")
+    edit_config(model, extra={"_name_or_path": "/home/someone/base"})
+    (model / "notes.md").write_text("a confidential sentence\n" * 20)
+    out = run(model, calibration=model / "notes.md")[0]
+    for data in bytes_of(out, "*").values():
+        assert b"someone" not in data
+        assert b"confidential" not in data
+    quantize(config=out / "gptq2d.yaml", output=tmp_path / "again", dry_run=True)

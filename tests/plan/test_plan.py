@@ -112,3 +112,10 @@ def test_predicted_kl_is_near_the_measured_one(run):
     report = run(sketch="kfac", eval_samples=8, output_shrinkage=0.9, input_shrinkage=0.9)[1]
     predicted = sum(layer["predicted_kl"] for layer in report["layers"])
     assert predicted == pytest.approx(report["evaluation"]["kl"]["mean"], rel=0.4)
+
+
+def test_overrides_combine_key_by_key(run, tmp_path):
+    (tmp_path / "run.yaml").write_text("overrides: {down_proj: {bits: 6, symmetric: false}}")
+    later = ["down_proj:type=int8", "down_proj:group_size=32"]
+    plan = run(dry_run=True, config=tmp_path / "run.yaml", overrides=later)[1]["plan"]
+    assert plan["schemes"][-1]["scheme"] == "8 bits, asymmetric, groups of 32"

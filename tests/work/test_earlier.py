@@ -4,10 +4,10 @@ import json
 
 import pytest
 import yaml
-from gptq2d_quant.formats.writer import Writer
 from tiny import bytes_of
 
 from gptq2d_quant import UserError, quantize, sketch
+from gptq2d_quant.work.codes import CodeStore
 
 
 def as_first_release(path):
@@ -18,7 +18,7 @@ def as_first_release(path):
 
 @pytest.mark.parametrize("settings", [{}, {"drift": 0.5, "tune_steps": 2}])
 def test_an_unfinished_run_ends_as_it_began(settings, run, tmp_path, monkeypatch):
-    write, work = Writer.write_block, tmp_path / "out" / ".gptq2d-work"
+    write, work = CodeStore.write, tmp_path / "out" / ".gptq2d-work"
 
     def fail_at_block_0(self, block, *parts):
         if not block:
@@ -27,7 +27,7 @@ def test_an_unfinished_run_ends_as_it_began(settings, run, tmp_path, monkeypatch
 
     expected = bytes_of(run(output="unbroken", balance=False, **settings)[0])
     with monkeypatch.context() as patch:
-        patch.setattr(Writer, "write_block", fail_at_block_0)
+        patch.setattr(CodeStore, "write", fail_at_block_0)
         with pytest.raises(KeyboardInterrupt):
             run(balance=False, **settings)
     as_first_release(work / "run.json")
@@ -55,7 +55,7 @@ def test_a_saved_config_of_version_1_stays_unbalanced_unless_asked(run, tmp_path
     plain, balanced = run(balance=False)[0], run(output="balanced")[0]
     config = plain / "gptq2d.yaml"
     values = yaml.safe_load(config.read_text())
-    assert values["version"] == 2
+    assert values["version"] == 3
     del values["balance"]
     config.write_text(yaml.safe_dump(values | {"version": 1}))
     for name, asked, expected in (("a", {}, plain), ("b", {"balance": True}, balanced)):

@@ -86,7 +86,7 @@ def test_a_dead_rank_ends_the_job_and_the_job_resumes(models, small, run, tmp_pa
 
     assert launch("out", "1").returncode != 0
     assert not (tmp_path / "out" / "config.json").exists()
-    assert list((tmp_path / "out").rglob("model-00002*"))
+    assert list((tmp_path / "out").rglob("rounded/1.safetensors"))
     for output in ("out", "unbroken"):
         done = launch(output, "none")
         assert done.returncode == 0, done.stderr

@@ -80,7 +80,7 @@ def stop_with(models, small, tmp_path, monkeypatch):
         sync = os.fsync
 
         def failing(file):
-            if list((tmp_path / "out").glob(".gptq2d-work/codes/rounded/0.*")):
+            if list((tmp_path / "out").glob(".gptq2d-work/staged/model-00001*")):
                 raise error
             sync(file)
 
@@ -166,3 +166,50 @@ def test_a_work_dir_is_left_as_it_was_found(run, tmp_path):
     (tmp_path / "scratch" / "mine").touch()
     run(work_dir=tmp_path / "scratch", eval_samples=1)
     assert os.listdir(tmp_path / "scratch") == ["mine"]
+
+
+def test_an_interrupted_overwrite_resumes(run, stop_with, monkeypatch):
+    run(bits=3)
+    expected, redone, backward = bytes_of(run(output="unbroken")[0]), [], Walk.backward
+    assert stop_with(KeyboardInterrupt(), "--overwrite") == 130
+    monkeypatch.setattr(Walk, "backward", lambda *a: (redone.append(a[1]), backward(*a)))
+    assert bytes_of(run(overwrite=True)[0]) == expected
+    assert not redone
+    run(overwrite=True)  # once finished, it means what it says again
+    assert redone == [1, 0]
+
+
+def test_strangers_do_not_stop_a_resume_and_are_left_alone(run, stop_with, tmp_path):
+    out = tmp_path / "out"
+    assert stop_with(KeyboardInterrupt(), "--work-dir", str(out / "work")) == 130
+    strangers = [
+        out / name for name in (".DS_Store", "notes.txt", "README.md", "model.safetensors")
+    ]
+    for path in strangers:
+        path.write_text("mine")
+    for message in (r"model\.safetensors.*move them away", r"README\.md.*would replace"):
+        with pytest.raises(UserError, match=message):
+            run(work_dir=out / "work")
+        assert strangers[-1].read_text() == "mine"
+        strangers.pop().unlink()
+    assert bytes_of(run(work_dir=out / "work")[0]) == bytes_of(run(output="unbroken")[0])
+    run(bits=3, overwrite=True)
+    assert all(path.read_text() == "mine" for path in strangers)
+
+
+@pytest.mark.parametrize("damage", [lambda data: bytes(len(data)), lambda data: data[:-9]])
+def test_damaged_files_are_made_again(damage, run, tmp_path, monkeypatch, caplog):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    expected, out = bytes_of(run(output="unbroken")[0]), tmp_path / "out"
+    with monkeypatch.context() as patch:
+        patch.setattr(OutputFolder, "publish", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run()
+    for patterns in (["*/staged/model-00002*", "*/codes/rounded/1.*"], ["model-00001*"]):
+        for path in (next(out.glob(pattern)) for pattern in patterns):
+            path.write_bytes(damage(path.read_bytes()))
+        caplog.clear()
+        assert bytes_of(run()[0]) == expected
+        assert caplog.text.count("was damaged") == len(patterns)

@@ -1,0 +1,66 @@
+"""Defaults and budgets, on models whose weights do not exist."""
+
+import runpy
+import time
+from pathlib import Path
+
+import pytest
+
+from gptq2d_quant import UserError
+from gptq2d_quant.console import forecasting, progress
+from gptq2d_quant.evaluation.summary import summarize
+
+SCRIPT = Path(__file__).parents[2] / "scripts" / "plan_large_models.py"
+
+
+@pytest.fixture(scope="module")
+def plan_of():
+    return runpy.run_path(str(SCRIPT))["plan_of"]
+
+
+@pytest.mark.parametrize(
+    ("name", "gpu", "preset"), [("Llama-3.1-8B", 80e9, "best"), ("Llama-3.1-70B", 24e9, "default")]
+)
+def test_large_models_fit_and_get_enough_data(name, gpu, preset, plan_of):
+    plan = plan_of(name, gpu, preset=preset)
+    assert max(plan["device_bytes"].values()) <= 0.8 * gpu
+    widest = max(kind["shape"][1] for kind in plan["schemes"])
+    assert plan["samples"] * plan["seq_len"] >= 32 * widest
+    assert (plan["passes"]["sketching"] > 1) == (gpu < 80e9)
+
+
+def test_given_samples_keep_the_released_length_and_scarce_data_is_named(plan_of):
+    plan = plan_of("Llama-3.1-8B", 80e9, samples=16)
+    assert plan["seq_len"] == 512
+    assert any("--samples 896" in warning for warning in plan["warnings"])
+
+
+def test_the_plan_is_made_from_the_data_that_there_is(run, tmp_path):
+    plans = [run(dry_run=True, samples=count)[1] for count in (16, 100_000_000)]
+    assert plans[0]["plan"]["disk_bytes"] == plans[1]["plan"]["disk_bytes"]
+    assert "all of it is used" in plans[1]["plan"]["warnings"][0]
+    assert "512 tokens from 16 rows" in summarize(plans[1])
+    (tmp_path / "empty.txt").write_text("\n")
+    with pytest.raises(UserError, match="empty"):
+        run(dry_run=True, calibration=tmp_path / "empty.txt")
+
+
+def test_the_plan_counts_the_passes_that_short_budgets_cause(models, run, monkeypatch):
+    from gptq2d_quant.model.walk import Walk
+
+    model, forwards, forward = models(num_hidden_layers=6), [], Walk.forward
+    short = {"memory_budget": "100kB", "disk_budget": 4 * 2 * 32 * 64 * 4, "samples": 2}
+    assert run(model, dry_run=True)[1]["plan"]["passes"] == {"forward": 1, "sketching": 1}
+    passes = run(model, dry_run=True, **short)[1]["plan"]["passes"]
+    monkeypatch.setattr(Walk, "forward", lambda *a: (forwards.append(a[1]), forward(*a)))
+    run(model, **short)
+    assert passes == {"forward": round(len(forwards) / 6, 1), "sketching": 7}
+
+
+def test_progress_gives_the_time_left_for_later_stages_too(capsys, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    with forecasting({"skipped": (9, 9), "first": (1, 5), "second": (4, 30)}):
+        for _ in progress(range(2), "first", "item"):
+            now[0] += 1
+    assert "whole run: about 02:00 left" in capsys.readouterr().err
