@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gptq2d_quant.files import SealedFolder
-from gptq2d_quant.grids import TYPES, NumberType, Quantized, Request
+from gptq2d_quant.grids import TYPES, NumberType, Quantized, Request, floats
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
@@ -60,7 +60,7 @@ class Format(ABC):
 
     def group_sizes(self, type_name: str) -> tuple[int, ...]:
         """What `group_size: auto` chooses from, largest first; empty if the type fixes its own."""
-        return (128, 64, 32)
+        return () if type_name in floats.NAMES else (128, 64, 32)
 
     def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
         """Each layer's number type. A layer that is left out stays dense."""

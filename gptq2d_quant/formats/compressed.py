@@ -1,4 +1,4 @@
-"""compressed-tensors, `pack-quantized`. We pack our own codes: its compressor would round again."""
+"""compressed-tensors. We pack our own codes: its compressor would round again."""
 
 from collections import defaultdict
 from typing import Any
@@ -7,11 +7,12 @@ import torch
 from compressed_tensors.quantization import QuantizationConfig
 from torch import Tensor, nn
 
+from gptq2d_quant.formats import compressed_floats
 from gptq2d_quant.formats.base import Types, Usage
 from gptq2d_quant.formats.packing import pack, packed_size
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
 from gptq2d_quant.formats.vllm import fused_sets, fusion_warnings
-from gptq2d_quant.grids import NumberType, Quantized, integer
+from gptq2d_quant.grids import NumberType, Quantized, floats, integer
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
 
@@ -21,7 +22,7 @@ _EXPERTS = r"re:.*\.experts\.\d+\..*"
 
 class CompressedTensors(Shards):
     name = "compressed-tensors"
-    type_names = integer.NAMES
+    type_names = integer.NAMES + floats.NAMES
     preference = 0
 
     def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
@@ -37,15 +38,17 @@ class CompressedTensors(Shards):
             return "transformers cannot load asymmetric experts"
         if any(layer.fused for layer in ignored):
             return "transformers cannot load dense experts from it, so none may be ignored"
-        return None
+        return compressed_floats.refusal(types)
 
     def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
-        return fusion_warnings(layers, types)
+        return fusion_warnings(layers, types) + compressed_floats.warnings(model, types)
 
     def fused(self, layers: list[Layer]) -> list[list[Layer]]:
         return fused_sets(layers)
 
     def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        if isinstance(stack.type, floats.Float):
+            return compressed_floats.pack(stack.type, stack, dtype)
         grid = stack.grid
         tensors = {
             "weight_packed": pack(stack.codes, grid.bits),
@@ -57,6 +60,8 @@ class CompressedTensors(Shards):
         return tensors
 
     def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
+        if isinstance(type, floats.Float):
+            return type.size(layer.shape)
         m, n = layer.shape
         groups = n // (type.group_size or n)
         zeros = 0 if type.symmetric else packed_size(groups, m, type.bits)
@@ -81,9 +86,10 @@ class CompressedTensors(Shards):
                     path,
                     *(k.removesuffix(".weight") for k, _ in model.sources.get(name, ())),
                 ]
+        formats = {_group(type, [])["format"] for _, type in targets}
         config = {
             "quant_method": "compressed-tensors",
-            "format": "pack-quantized",
+            "format": formats.pop() if len(formats) == 1 else "mixed-precision",
             "quantization_status": "compressed",
             "config_groups": {
                 f"group_{index}": _group(type, list(dict.fromkeys(names)))
@@ -94,18 +100,29 @@ class CompressedTensors(Shards):
         QuantizationConfig.model_validate(config)
         return config
 
+    def config_files(self, model: StreamedModel, types: Types) -> dict[str, dict[str, Any]]:
+        files = super().config_files(model, types)
+        if compressed_floats.needs_bfloat16(types):
+            config = files["config.json"]
+            config |= {key: "bfloat16" for key in ("dtype", "torch_dtype") if key in config}
+        return files
+
     def kernels(self, type: NumberType) -> str:
+        if isinstance(type, floats.Float):
+            return compressed_floats.KERNELS[type.name]
         usual = type.bits == 4 or (type.bits == 8 and type.symmetric)
         if not usual or type.group_size not in (None, 32, 64, 128):
             return "vLLM: Humming"
         return "vLLM: Humming, Marlin" + ("" if type.group_size == 32 else ", Machete")
 
     def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
-        served = not fusion_warnings(list(types), types)
+        served = not (fusion_warnings(list(types), types) or compressed_floats.unserved(types))
         return [transformers_usage("compressed-tensors"), *[VLLM_USAGE] * served]
 
 
 def _group(type: NumberType, targets: list[str]) -> dict[str, Any]:
+    if isinstance(type, floats.Float):
+        return {"targets": targets} | compressed_floats.scheme(type)
     weights = {
         "type": "int",
         "num_bits": type.bits,

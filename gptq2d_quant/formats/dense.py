@@ -8,14 +8,14 @@ from torch import Tensor
 from gptq2d_quant.formats.base import Rounded, Types, Usage
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
 from gptq2d_quant.formats.vllm import fused_sets
-from gptq2d_quant.grids import NumberType, Quantized, integer
+from gptq2d_quant.grids import NumberType, Quantized, floats, integer
 from gptq2d_quant.model.layers import Layer, as_stored
 from gptq2d_quant.model.streamed import StreamedModel
 
 
 class Dense(Shards):
     name = "dense"
-    type_names = integer.NAMES
+    type_names = integer.NAMES + floats.NAMES
     preference = 9
     holds_stacked = True
 

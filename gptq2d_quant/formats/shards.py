@@ -11,6 +11,7 @@ from torch import Tensor
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import SealedFolder, atomic, write_json, write_tensors
 from gptq2d_quant.formats.base import Format, Rounded, Types, Usage
+from gptq2d_quant.formats.compressed_floats import fitted
 from gptq2d_quant.grids import Quantized, Request
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource, open_source
@@ -57,7 +58,7 @@ class Shards(Format):
         held = {
             k: request for k, request in requests.items() if self.holds_stacked or not k.stacked
         }
-        return super().assign(model, held)
+        return fitted(super().assign(model, held))
 
     def config(self, model: StreamedModel, types: Types) -> dict[str, Any] | None:
         """The `quantization_config` of config.json."""

@@ -34,6 +34,8 @@ class NumberType(ABC):
     group_size: int | None  # weights that share a scale; None is a whole row
     symmetric: bool  # whether there is neither a zero point nor an offset
     tunable: ClassVar[bool] = False  # whether it has `rescaled`
+    balances: ClassVar[bool] = True  # whether scaling the columns can lower its error
+    shares_range: ClassVar[bool] = False  # whether fused layers must be fitted `up_to` one peak
 
     @abstractmethod
     def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
@@ -46,6 +48,10 @@ class NumberType(ABC):
     @abstractmethod
     def size(self, shape: tuple[int, int]) -> int:
         """Bytes of a matrix's codes and parameters."""
+
+    def up_to(self, peak: Tensor) -> "NumberType":
+        """An equal type, which fits every matrix as if this were its largest magnitude."""
+        raise NotImplementedError
 
     def rescaled(self, parameters: Parameters, factors: Tensor) -> Parameters:
         """The storable parameters nearest to each group's values times its entry of `factors`."""

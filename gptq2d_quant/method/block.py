@@ -35,7 +35,8 @@ class Target:
 
     def can_use(self, fold: Fold) -> bool:
         makers = [fold.maker] if isinstance(fold.maker, Layer) else []
-        return self.balance and all(layer in self.types for layer in (*fold.readers, *makers))
+        held = all(layer in self.types for layer in (*fold.readers, *makers))
+        return self.balance and held and any(self.types[k].balances for k in fold.readers)
 
 
 @dataclass
@@ -91,7 +92,8 @@ def round_block(
                 result.rewrite.add(model, unit.folds, chosen[key])
             for stack, one in zip(unit.stacks, own, strict=True):
                 if stack[0] in target.types:
-                    _round(model, stack, one, target, result)
+                    type = _type_within(model, unit, stack[0], target.types, result.rewrite)
+                    _round(model, stack, one, type, target, result)
         del metrics, own, one
     for result in results:
         result.rewrite = result.rewrite.to("cpu")
@@ -125,10 +127,28 @@ def _multipliers(
     return choose_multipliers(costs, unit.folds[0].rows, metrics[0].rounder.columns)
 
 
+def _type_within(
+    model: StreamedModel, unit: Unit, layer: Layer, types: Types, rewrite: Rewrite
+) -> NumberType:
+    """Layers that a runtime fuses lie in one unit, and may need one range for their scales."""
+    type = types[layer]
+    if not type.shares_range or len(unit.stacks) == 1:
+        return type
+    alike = (stack for stack in unit.stacks if types.get(stack[0]) == type)
+    return type.up_to(
+        torch.stack([rewrite.weights(model, s).abs().max().float() for s in alike]).max()
+    )
+
+
 def _round(
-    model: StreamedModel, stack: list[Layer], metrics: _Metrics, target: Target, into: RoundedBlock
+    model: StreamedModel,
+    stack: list[Layer],
+    metrics: _Metrics,
+    type: NumberType,
+    target: Target,
+    into: RoundedBlock,
 ) -> None:
-    type, rewrite, (m, n) = target.types[stack[0]], into.rewrite, stack[0].shape
+    rewrite, (m, n) = into.rewrite, stack[0].shape
     rounder = rewrite.rounder(metrics.rounder, stack)
     originals = stacked([layer.weight(model) for layer in stack])
 
@@ -136,7 +156,8 @@ def _round(
         weights = rewrite.scaled(originals, stack)
         quantized = round_stack(weights, type, rounder, target.backend)
         ours = rounder.costs(quantized.values(rounder.dtype).sub_(weights))
-        plain = Quantized.plainly(type, originals).values(rounder.dtype).sub_(originals)
+        plain = Quantized.plainly(target.types[stack[0]], originals).values(rounder.dtype)
+        plain.sub_(originals)
         return quantized.to("cpu"), torch.stack([ours, rounder.costs(rewrite.scaled(plain, stack))])
 
     rows = max(1, SLICE // n) if stack[0].block is None else m

@@ -9,6 +9,7 @@ from gptq2d_quant.balancing.saved import folds_record, read_folds
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.files import read_json, write_json
 from gptq2d_quant.formats import Types
+from gptq2d_quant.formats.vllm import fused_sets
 from gptq2d_quant.method.block import RoundedBlock, Target, round_block
 from gptq2d_quant.method.sketcher import Sketcher, Supply
 from gptq2d_quant.method.units import share_out, units_of
@@ -129,7 +130,9 @@ def _round(
     work = sketcher.work
     layers = dict.fromkeys(k for target in targets for k in target.types if k.block == block)
     folds = [f for f in folds if f.readers[0].block == block and any(t.can_use(f) for t in targets)]
-    units = units_of(list(layers), folds, lambda k: tuple(t.types.get(k) for t in targets))
+    sharing = {k for t in targets for k in layers if k in t.types and t.types[k].shares_range}
+    fused = fused_sets([k for k in layers if k in sharing and not k.is_expert])
+    units = units_of(list(layers), folds, lambda k: tuple(t.types.get(k) for t in targets), fused)
     owners = share_out(units, work.ranks.count)
     mine = [unit for unit in units if owners[unit.layers[0]] == work.ranks.rank]
     sketches = supply(owners)

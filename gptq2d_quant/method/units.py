@@ -1,7 +1,7 @@
 """A block's layers, in the groups that are balanced and rounded together."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 from gptq2d_quant.model.folds import Fold
@@ -22,13 +22,19 @@ class Unit:
 
 
 def units_of(
-    layers: list[Layer], folds: list[Fold], kind: Callable[[Layer], Hashable]
+    layers: list[Layer],
+    folds: list[Fold],
+    kind: Callable[[Layer], Hashable],
+    together: Iterable[list[Layer]] = (),
 ) -> list[Unit]:
     """A fold's readers come before its maker, whose rows take up their multipliers.
 
-    `folds` must lie within `layers`. Only experts of one `kind` are stacked.
+    `folds` must lie within `layers`. Only experts of one `kind` are stacked. Each set in
+    `together` reads one input, and is one unit even if it has no fold.
     """
     fold_of = {reader: fold for fold in folds for reader in fold.readers}
+    loose = ([layer for layer in group if layer not in fold_of] for group in together)
+    company = {layer: group for group in loose for layer in group}
     alike: dict[Hashable, list[Layer]] = defaultdict(list)
     units = []
     for layer in layers:
@@ -37,7 +43,8 @@ def units_of(
             maker = kind(fold.maker) if fold and isinstance(fold.maker, Layer) else None
             alike[layer.family, layer.shape, kind(layer), maker].append(layer)
         elif fold is None:
-            units.append(Unit([[layer]], []))
+            if (group := company.get(layer, [layer]))[0] == layer:
+                units.append(Unit([[member] for member in group], []))
         elif layer == fold.readers[0]:
             units.append(Unit([[reader] for reader in fold.readers], [fold]))
     for experts in alike.values():

@@ -1,0 +1,116 @@
+"""What is particular to FP8, MXFP4 and NVFP4 in compressed-tensors."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.formats.base import Types
+from gptq2d_quant.formats.vllm import fused_sets
+from gptq2d_quant.grids import NumberType, Quantized
+from gptq2d_quant.grids.floats import E4M3, Float, Fp8, Mxfp4, Nvfp4
+from gptq2d_quant.grids.integer import Integer
+from gptq2d_quant.model.streamed import StreamedModel
+
+KERNELS = {
+    "fp8": "vLLM: W8A16, on NVIDIA GPUs from Turing on",
+    "fp8-block": "vLLM: W8A16, on NVIDIA GPUs from Turing on",
+    "mxfp4": "vLLM: MXFP4, on GPUs from Ampere on; Blackwell's kernels round activations too",
+    "nvfp4": "vLLM: NVFP4 W4A16, on NVIDIA GPUs from Turing on",
+}
+
+
+def fitted(types: Types) -> Types:
+    """The types as these layers can have them."""
+    for layer, type in types.items():
+        if isinstance(type, Float) and layer.shape[1] % (type.group_size or 1):
+            raise UserError(
+                f"{type.name} has blocks of {type.group_size} inputs, which do not divide the "
+                f"{layer.shape[1]} of {layer.name}; give it another type, such as fp8, or ignore it"
+            )
+    cast = needs_bfloat16(types)
+
+    @cache
+    def own(type: NumberType, expert: bool) -> NumberType:
+        if expert and isinstance(type, Nvfp4):
+            # transformers drops an expert's global scale without a word, so only 1 loads right.
+            return replace(type, scaled=False)
+        if cast and isinstance(type, (Integer, Fp8)):
+            return replace(type, scale_dtypes=(torch.bfloat16, *type.scale_dtypes))
+        return type
+
+    return {layer: own(type, layer.is_expert) for layer, type in types.items()}
+
+
+def needs_bfloat16(types: Types) -> bool:
+    """transformers decodes FP4 to bfloat16, and a model of another dtype then fails."""
+    return any(isinstance(type, (Mxfp4, Nvfp4)) for type in types.values())
+
+
+def pack(type: Float, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+    encoded, parameters = type.encoded(stack.codes), stack.parameters
+    if isinstance(type, Fp8):
+        scales = parameters["scales"][:, :: type.block_rows]
+        return {"weight": encoded.view(E4M3), "weight_scale": scales.to(dtype)}
+    pairs = {"weight_packed": encoded[..., ::2] | encoded[..., 1::2] << 4}
+    if isinstance(type, Mxfp4):
+        return pairs | {"weight_scale": parameters["exponents"]}
+    return pairs | {
+        "weight_scale": parameters["scales"].view(E4M3),
+        "weight_global_scale": parameters["divisor"][:, 0],
+    }
+
+
+def scheme(type: Float) -> dict[str, Any]:
+    """A config group, less its targets."""
+    weights: dict[str, Any] = {"type": "float", "num_bits": type.bits, "symmetric": True}
+    if isinstance(type, Fp8):
+        block = {"strategy": "block", "block_structure": [type.block_rows, type.group_size]}
+        weights |= block if type.group_size else {"strategy": "channel"}
+        return {"format": "float-quantized", "weights": weights}
+    nvidia = isinstance(type, Nvfp4)
+    weights |= {
+        "strategy": "tensor_group" if nvidia else "group",
+        "group_size": type.group_size,
+        "scale_dtype": str(E4M3 if nvidia else torch.uint8),
+    }
+    return {"format": f"{type.name}-pack-quantized", "weights": weights}
+
+
+def refusal(types: Types) -> str | None:
+    if any(layer.fused and type.name == "fp8-block" for layer, type in types.items()):
+        return "no runtime loads experts in fp8-block with unrounded activations; they may be fp8"
+    return None
+
+
+def unserved(types: Types) -> list[str]:
+    """Why vLLM will not load these types, if it will not."""
+    reasons = []
+    if any(layer.is_expert and isinstance(type, Fp8) for layer, type in types.items()):
+        reasons.append("vLLM has no kernel for FP8 experts with unrounded activations")
+    for layers in fused_sets([k for k, type in types.items() if type.name == "fp8-block"]):
+        reasons += [
+            f"vLLM fuses {layer.role} with others and needs whole blocks of 128 outputs in it"
+            for layer in layers[:-1]
+            if layer.shape[0] % 128 and not layer.is_expert
+        ]
+    return [f"{reason}, so it will not load this checkpoint." for reason in dict.fromkeys(reasons)]
+
+
+def warnings(model: StreamedModel, types: Types) -> list[str]:
+    found = unserved(types)
+    if needs_bfloat16(types) and model.stored_dtype != torch.bfloat16:
+        found.append(
+            "transformers runs FP4 only in bfloat16, so config.json will name that dtype in place "
+            "of the model's own."
+        )
+    if any(isinstance(type, Nvfp4) and not type.scaled for type in types.values()):
+        found.append(
+            "NVFP4 experts get a global scale of 1, the only one that transformers reads right. "
+            "Serve them in bfloat16: in float16, vLLM takes their small scales for zero. Experts "
+            "whose weights are mostly under 0.002 are closer in mxfp4."
+        )
+    return found

@@ -1,0 +1,198 @@
+"""`fp8`, `fp8-block`, `mxfp4` and `nvfp4`: small floats under scales that are never negative."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.grids.base import TYPES, NumberType, Parameters, Request
+from gptq2d_quant.rounding.grid import Grid
+from gptq2d_quant.rounding.search import candidate_errors, storable
+
+NAMES = ("fp8", "fp8-block", "mxfp4", "nvfp4")
+E4M3 = torch.float8_e4m3fn
+_E4M3_NORMAL, _E4M3_LAST = 8, 126  # the bytes of 2⁻⁶ and 448
+_CHUNK = 1 << 22  # entries searched at a time
+
+
+@cache
+def magnitudes(bits: int) -> Tensor:
+    """By their own encoding: E2M1 or E4M3."""
+    if bits == 4:
+        return torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6], dtype=torch.float32)
+    return torch.arange(_E4M3_LAST + 1, dtype=torch.uint8).view(E4M3).float()
+
+
+@cache
+def _levels(bits: int) -> Tensor:
+    return torch.cat([-magnitudes(bits)[1:].flip(0), magnitudes(bits)])
+
+
+class Float(NumberType):
+    symmetric = True
+    block_rows: int  # that share a scale
+
+    def encoded(self, codes: Tensor) -> Tensor:
+        """Each code as the float's own bits, sign first, in a byte."""
+        zero = len(magnitudes(self.bits)) - 1 - (1 << self.bits - 1)
+        steps = codes - zero
+        return steps.abs().to(torch.uint8) | (steps < 0).to(torch.uint8) << self.bits - 1
+
+    def _grid(self, scales: Tensor) -> Grid:
+        return Grid(scales, self.bits, levels=_levels(self.bits))
+
+    def _scales(self, weight: Tensor, importance: Tensor | None) -> Tensor:
+        """[..., m, groups]: of each block's candidates, the one with the least weighted error."""
+        m, n = weight.shape[-2:]
+        size, height = self.group_size or n, self.block_rows
+        matrices = weight.reshape(-1, m, n)
+        costs = weight.new_ones(n, dtype=torch.float32) if importance is None else importance
+        costs = costs.to(weight.device).expand(len(matrices), n).unflatten(1, (-1, size))
+        # Rows of zeros complete each matrix's last block, and have no error.
+        rows = (pad(matrices, (0, 0, 0, -m % height)) if m % height else matrices).flatten(0, 1)
+        step = height * max(1, _CHUNK * (1 if weight.is_cpu else 8) // (n * height))
+        each, best = len(rows) // len(matrices), []
+        for first in range(0, len(rows), step):
+            groups = rows[first : first + step].float().unflatten(1, (-1, size))
+            own = costs[0]
+            if len(matrices) > 1:
+                own = costs[torch.arange(first, first + len(groups), device=rows.device) // each]
+            largest = groups.abs().unflatten(0, (-1, height)).amax((1, 3))
+            tried = self._candidates(largest[..., None])
+            errors = candidate_errors(
+                groups,
+                own,
+                tried.repeat_interleave(height, 0),
+                self.bits,
+                levels=_levels(self.bits),
+            )
+            picks = errors.unflatten(0, (-1, height)).sum(1).argmin(-1, keepdim=True)
+            best.append(tried.gather(-1, picks).repeat_interleave(height, 0))
+        scales = torch.cat(best).view(len(matrices), each, -1)[:, :m]
+        return scales.reshape(*weight.shape[:-1], -1).contiguous()
+
+    def _candidates(self, largest: Tensor) -> Tensor:
+        """Storable scales to try, along the last dimension, for blocks of these magnitudes."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Fp8(Float):
+    name: str
+    group_size: int | None
+    block_rows: int
+    scale_dtypes: tuple[torch.dtype, ...]
+    bits = 8
+    balances = False  # each weight's error follows its own size, whatever its neighbours' are
+
+    def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
+        """A block's scale is repeated for each of its rows."""
+        return {"scales": self._scales(weight, importance).to(self.scale_dtypes[-1])}
+
+    def _candidates(self, largest: Tensor) -> Tensor:
+        # Twice a scale has the same points, so one octave holds all that do not clip.
+        octave = torch.arange(8, device=largest.device).div(8).exp2()
+        return storable(largest / 448 * octave, self.scale_dtypes)
+
+    def grid(self, parameters: Parameters) -> Grid:
+        return self._grid(parameters["scales"])
+
+    def size(self, shape: tuple[int, int]) -> int:
+        m, n = shape
+        blocks = -(-m // self.block_rows) * n // (self.group_size or n)
+        return m * n + blocks * self.scale_dtypes[-1].itemsize
+
+    def __str__(self) -> str:
+        blocks = f"blocks of {self.block_rows}×{self.group_size}"
+        return f"FP8, {blocks if self.group_size else 'per channel'}"
+
+
+@dataclass(frozen=True)
+class Mxfp4(Float):
+    name = "mxfp4"
+    bits = 4
+    group_size = 32
+    block_rows = 1
+
+    def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
+        exponents = torch.frexp(self._scales(weight, importance)).exponent - 1
+        return {"exponents": (exponents + 127).to(torch.uint8)}
+
+    def _candidates(self, largest: Tensor) -> Tensor:
+        # These put the largest magnitude between 8 and 16, 4 and 8, and 2 and 4.
+        exponents = torch.frexp(largest.clamp(min=2**-100)).exponent
+        return _power(exponents + torch.arange(-4, -1, device=largest.device))
+
+    def grid(self, parameters: Parameters) -> Grid:
+        return self._grid(_power(parameters["exponents"].int() - 127))
+
+    def size(self, shape: tuple[int, int]) -> int:
+        return shape[0] * shape[1] * 17 // 32
+
+    def __str__(self) -> str:
+        return "MXFP4"
+
+
+@dataclass(frozen=True)
+class Nvfp4(Float):
+    """A block's scale is an E4M3 number over the matrix's global scale.
+
+    That one is a power of two, so every value is exact in the bfloat16 that loaders decode to.
+    """
+
+    scaled: bool = True  # or else the global scale is 1
+    peak: Tensor | None = field(default=None, compare=False, repr=False)
+    name = "nvfp4"
+    bits = 4
+    group_size = 16
+    block_rows = 1
+    shares_range: ClassVar[bool] = True
+
+    def up_to(self, peak: Tensor) -> "Nvfp4":
+        return replace(self, peak=peak)
+
+    def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
+        peak = torch.maximum(weight.amax((-2, -1), True), -weight.amin((-2, -1), True)).float()
+        if self.peak is not None:
+            peak = self.peak.to(peak).expand_as(peak)
+        # The largest block can then put its largest weight at 4 as well as at 6.
+        divisor = _power(torch.frexp(4 * 448 / peak.clamp(min=2**-20)).exponent - 1)
+        divisor = divisor if self.scaled else torch.ones_like(peak)
+        scales = self._scales(weight * divisor, importance)
+        return {"scales": scales.to(E4M3).view(torch.uint8), "divisor": divisor}
+
+    def _candidates(self, largest: Tensor) -> Tensor:
+        table = magnitudes(8).to(largest.device)
+        fitting = torch.bucketize(largest / 6, table)
+        around = fitting + torch.arange(-4, 8, device=largest.device)
+        # Marlin takes subnormal scales for zero, unless it has room to shift them all up.
+        return table[around.clamp(_E4M3_NORMAL if self.scaled else 1, _E4M3_LAST)]
+
+    def grid(self, parameters: Parameters) -> Grid:
+        return self._grid(parameters["scales"].view(E4M3).float() / parameters["divisor"])
+
+    def size(self, shape: tuple[int, int]) -> int:
+        return shape[0] * shape[1] * 9 // 16 + 4
+
+    def __str__(self) -> str:
+        return "NVFP4" if self.scaled else "NVFP4, global scale 1"
+
+
+def _power(exponents: Tensor) -> Tensor:
+    """Of two, exactly."""
+    return (exponents.int() + 127 << 23).view(torch.float32)
+
+
+def _make(name: str, request: Request, scale_dtypes: tuple[torch.dtype, ...]) -> Float:
+    if not request.symmetric:
+        raise UserError(f"{name} has no zero points, so it must be symmetric")
+    if name.endswith("fp4"):
+        return Mxfp4() if name == "mxfp4" else Nvfp4()
+    return Fp8(name, None, 1, scale_dtypes) if name == "fp8" else Fp8(name, 128, 128, scale_dtypes)
+
+
+TYPES.update({name: partial(_make, name) for name in NAMES})
