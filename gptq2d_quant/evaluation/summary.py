@@ -95,11 +95,12 @@ def _data_rows(plan: dict[str, Any]) -> Rows:
     rows: Rows = [("Windows", f"up to {plan['samples']} of {plan['seq_len']} tokens")]
     for source in plan["data"]["sources"]:
         parts = [
-            f"{source['tokens']:,} tokens from {source['rows'] or 0:,} rows",
+            f"{source['tokens']:,} tokens from {source['rows']:,} row{'s' * (source['rows'] != 1)}",
             *([f"of {some(source['files'])}"] if source["files"] else []),
             *([f"in the column {source['column']}"] if source["column"] else []),
         ]
         rows += [(f"Data, {source['name']}", " ".join(parts)), ("It begins", repr(source["start"]))]
+        rows += [("Skipped", some(source["skipped"]))] if source["skipped"] else []
     return rows
 
 

@@ -134,16 +134,17 @@ def _tidy(values: dict[str, Any]) -> dict[str, Any]:
 def _relative_to(folder: Path) -> Callable[[str, bool], str]:
     def locate(text: str, maybe_hub_name: bool) -> str:
         path = folder / os.path.expanduser(text)
-        like_a_hub_name = text.count("/") <= 1 and text[:1] not in "./~" and not is_data_file(text)
+        like_a_hub_name = text.count("/") <= 1 and text[:1] not in "./~" and not _is_data(text)
         hub = maybe_hub_name and like_a_hub_name and not os.path.exists(path)
         return text if hub or not text else os.path.realpath(path)
 
     return locate
 
 
-def is_data_file(name: str) -> bool:
+def _is_data(name: str) -> bool:
     suffixes = (".txt", ".text", ".md", ".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".parquet")
-    return name.lower().removesuffix(".gz").endswith(suffixes)
+    is_glob = any(mark in name for mark in "*?[")
+    return is_glob or name.lower().removesuffix(".gz").endswith(suffixes)
 
 
 def map_paths(

@@ -58,7 +58,7 @@ class Common(Strict):
     dataset_config: Text | None = setting(None, "Configuration of a Hub data set.", "NAME")
     split: Text | None = setting(None, "Split of a data set, if not `train`.", "NAME")
     column: Text | None = setting(
-        None, "Column that holds the text, messages or token ids, where that is not plain.", "NAME"
+        None, "Column of the text, chats or ids, where that is not plain; or PROMPT,ANSWER.", "NAME"
     )
     encoding: Text | None = setting(
         None, "Encoding of text files that are not UTF-8, such as `cp1252`.", "NAME"
@@ -116,8 +116,8 @@ class Calibrated(Common):
     output: Text = setting(..., "Folder to write.", "DIR", outcome=False, path=True, short="-o")
     calibration: Sources = setting(
         [],
-        "A file, folder or Hub data set; repeat it to mix several. With none, the model writes "
-        "its own text.",
+        "A file, folder, quoted glob or Hub data set; repeat it to mix several. With none, the "
+        "model writes its own text.",
         "SOURCE",
         path="maybe",
     )
