@@ -42,8 +42,8 @@ class Traffic:
     """A record of what crossed each boundary in one pass through the model."""
 
     def __init__(self) -> None:
-        self.outputs: list[int | None] = []  # the length of each block's tuple
-        self._left: list[dict[Place, Tensor]] = []
+        self.outputs: dict[int, int | None] = {}  # for each block that ran, its tuple's length
+        self._left: dict[int, dict[Place, Tensor]] = {}
         self._written: set[Place] = set()
         self._received: dict[int, Any] = {}
 
@@ -51,23 +51,23 @@ class Traffic:
         self._before = reachable(arguments)
         self._received |= {id(value): value for value in arguments.values()}
 
-    def leave(self, arguments: Arguments, output: Any) -> None:
+    def leave(self, block: int, arguments: Arguments, output: Any) -> None:
         after = reachable(arguments, output)
         self._written |= {place for place in after if after[place] is not self._before.get(place)}
-        self._left.append({place: after[place] for place in after if place in self._written})
-        self.outputs.append(None if isinstance(output, Tensor) else len(output))
+        self._left[block] = {place: after[place] for place in after if place in self._written}
+        self.outputs[block] = None if isinstance(output, Tensor) else len(output)
 
-    def crossing(self) -> list[dict[Place, Tensor]]:
+    def crossing(self) -> dict[int, dict[Place, Tensor]]:
         """For each block, the floats that it left and that a later one may read."""
-        return [
-            {
+        return {
+            block: {
                 place: tensor
                 for place, tensor in left.items()
                 if tensor.is_floating_point()
                 and (place.argument is not None or not place.item or id(tensor) in self._received)
             }
-            for left in self._left
-        ]
+            for block, left in self._left.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -91,16 +91,17 @@ class Packing:
     """Made from the traffic of two batches that differ both in windows and in tokens."""
 
     def __init__(self, traffic: list[Traffic], sizes: list[torch.Size]) -> None:
-        self.parts: list[dict[Place, _Part]] = [
-            {
+        one, other = (record.crossing() for record in traffic)
+        self.parts = {
+            block: {
                 place: part
-                for place in one
-                if place in other and (part := _part(one[place], other[place], sizes))
+                for place, tensor in left.items()
+                if place in other[block] and (part := _part(tensor, other[block][place], sizes))
             }
-            for one, other in zip(*(t.crossing() for t in traffic), strict=True)
-        ]
-        self.width = max(sum(p.shape.numel() for p in parts.values()) for parts in self.parts)
-        dtypes = {part.dtype for parts in self.parts for part in parts.values()}
+            for block, left in one.items()
+        }
+        self.width = max(sum(p.shape.numel() for p in ps.values()) for ps in self.parts.values())
+        dtypes = {part.dtype for parts in self.parts.values() for part in parts.values()}
         self.dtype = dtypes.pop() if len(dtypes) == 1 else torch.float32
 
     def pack(self, block: int, arguments: Arguments, output: Any) -> Tensor:

@@ -3,7 +3,8 @@
 The other blocks are replaced by stand-ins that hand a saved hidden state along. So masks, rotary
 tables, the final norm and logit soft-capping are all the architecture's own, with no code for any.
 
-Boundary i is the output of block i − 1. Boundary 0 is the tokens alone.
+Boundary i is the output of block i − 1. Boundary 0 is the tokens alone. A block that text never
+passes through, such as one that attends to images, hands its boundary on as it is.
 """
 
 import math
@@ -67,13 +68,16 @@ class Segments:
         self._packing: Packing | None = None
         ids = window[None, :_CHECK_TOKENS].to(model.device)
         with torch.no_grad():
-            logits, traffic = self._own_forward(ids, layers)
-            self._outputs = traffic.outputs
-            self.example = self._lay_out(ids, traffic)  # one token's state
+            with self._refusing("it does not run on text alone"):
+                logits, traffic = self._own_forward(ids, layers)
+                self._outputs = traffic.outputs
+                self.example = self._lay_out(ids, traffic)  # one token's state
             self._check(ids, logits)
 
     def run(self, index: int, ids: Tensor, hidden: Tensor | None) -> Tensor:
         """Boundary `index + 1` from boundary `index`. The block must be loaded."""
+        if hidden is not None and index not in self._outputs:
+            return hidden.clone()
         try:
             self._forward(index, ids, hidden)
         except _BlockFinished as finished:
@@ -100,6 +104,7 @@ class Segments:
 
     def _forward(self, target: int, ids: Tensor, hidden: Tensor | None) -> Tensor:
         packing = self._packing
+        previous = max((index for index in self._outputs if index < target), default=None)
 
         def forward(index: int, own: Any, *args: Any, **kwargs: Any) -> Any:
             passed = args[0] if args else kwargs["hidden_states"]
@@ -113,7 +118,7 @@ class Segments:
                     else _first(output)
                 )
             items = {0: passed}
-            if index == target - 1:
+            if index == previous:
                 assert hidden is not None
                 items = (
                     packing.unpack(index, _by_place(args, kwargs), hidden)
@@ -128,7 +133,7 @@ class Segments:
 
     def _own_forward(self, ids: Tensor, layers: list[Layer]) -> tuple[Tensor, Traffic]:
         """The uncut model's logits, with blocks loaded as they are reached."""
-        model, order, blocks = self.model, [], by_block(self.model, layers)
+        model, order, blocks = self.model, list[int](), by_block(self.model, layers)
         inputs: dict[int, tuple[Tensor, Layer]] = {}
         traffic = Traffic()
 
@@ -150,7 +155,7 @@ class Segments:
                 group_experts(model.blocks[index])
                 with observing(model, blocks[index], observe, routed):
                     output = own(*args, **kwargs)
-            traffic.leave(_by_place(args, kwargs), output)
+            traffic.leave(index, _by_place(args, kwargs), output)
             inputs.clear()
             order.append(index)
             self._check_range(f"the output of {model.prefix}.{index}", _first(output))
@@ -158,13 +163,13 @@ class Segments:
 
         with replacing_forwards(model.blocks, forward):
             logits = model.module(input_ids=ids, use_cache=False).logits
-        if order != list(range(self.count)):
+        if order != sorted({0, *order}):
             raise self._refusal("it does not run each block once, in order")
         return logits, traffic
 
     def _lay_out(self, ids: Tensor, traffic: Traffic) -> Tensor:
         """Decide how a boundary becomes one tensor, and return one token's share of it."""
-        crossing = [list(left.values()) for left in traffic.crossing()]
+        crossing = [list(left.values()) for left in traffic.crossing().values()]
         first = crossing[0][0]
         if first.shape[:2] == ids.shape and all(
             [tensor.shape for tensor in left] == [first.shape] for left in crossing
@@ -173,23 +178,19 @@ class Segments:
         other = ids[:, :1].repeat(2, ids.shape[1] + 2)
         passes = [traffic, self._own_forward(other, [])[1]]
         self._packing = Packing(passes, [ids.shape, other.shape])
-        for parts in self._packing.parts:
+        for parts in self._packing.parts.values():
             if not any(place.argument is None and not place.item for place in parts):
                 raise self._refusal("its hidden states do not have one entry for each token")
         return first.new_zeros(self._packing.width, dtype=self._packing.dtype)
 
     def _check(self, ids: Tensor, expected: Tensor) -> None:
         hidden: Any = None
-        try:
+        with self._refusing("its blocks share state"):
             for index in progress(range(self.count), "Checking the walk", "block"):
                 with self.model.block(index):
                     hidden = self.run(index, ids, hidden)
             halves = zip(ids.chunk(2, 1), hidden.chunk(2, 1), strict=True)
             logits = torch.cat([self.logits(*half) for half in halves], 1)
-        except (UserError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:  # the model's own code, missing something from another block
-            raise self._refusal(f"its blocks share state ({first_line(error)})") from error
         tolerance = 1e-4 if self.model.dtype.itemsize > 2 else 1e-2
         if not (logits - expected).float().norm() <= tolerance * expected.float().norm():
             raise self._refusal("its blocks share state, so the walk's logits differ from its own")
@@ -200,6 +201,16 @@ class Segments:
         limit = torch.finfo(model.dtype if model.dtype_was_chosen else model.stored_dtype).max
         if tensor.numel() and not float(tensor.abs().max()) <= limit:
             raise overflow_error(model, what)
+
+    @contextmanager
+    def _refusing(self, reason: str) -> Iterator[None]:
+        """The model's own code may raise anything."""
+        try:
+            yield
+        except (UserError, torch.OutOfMemoryError, MemoryError, OSError):
+            raise
+        except Exception as error:
+            raise self._refusal(f"{reason} ({first_line(error)})") from error
 
     def _refusal(self, reason: str) -> UserError:
         kind = type(self.model.module).__name__
