@@ -9,8 +9,8 @@ import sys
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from gptq2d_quant import __version__
+from gptq2d_quant.cpu import tune_process
 from gptq2d_quant.errors import UserError, first_line
-from gptq2d_quant.memory import keep_freed_memory
 from gptq2d_quant.settings import yaqa_flags
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import Common, EvalSettings, QuantizeSettings, SketchSettings
@@ -122,7 +122,7 @@ def _run(arguments: list[str]) -> None:
     logger.setLevel(logging.INFO)
     if not debug:
         os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
-    keep_freed_memory()
+    tune_process()
     from gptq2d_quant import pipeline
     from gptq2d_quant.evaluation.summary import summarize
     from gptq2d_quant.inputs import Held

@@ -43,6 +43,11 @@ def _checksums(data: Any, windows: range) -> bytes:
     return b"".join(xxhash.xxh3_64_digest(row.data, window) for window, row in rows)
 
 
+def host_size(size: int, device: torch.device) -> int:
+    """The RAM that a state of `size` bytes takes. Pinned memory comes in powers of two."""
+    return 1 << (size - 1).bit_length() if device.type == "cuda" else size
+
+
 class States:
     def __init__(
         self,
@@ -64,15 +69,15 @@ class States:
         self._size = self._starts[-1] * self._row
         self._pinned = example.device.type == "cuda"
         size = max(self._size, 1)
-        # Pinned memory is handed out in powers of two.
-        on_host = 1 << (size - 1).bit_length() if self._pinned else size
+        on_host = host_size(size, example.device)
         self._room = {"device": max(device_memory, 0) // size, "host": max(memory, 0) // on_host}
         self._held: dict[Key, tuple[str, Tensor]] = {}
+        self._copies: set[Key] = set()  # files that were written only in case of a kill
 
     @property
     def capacity(self) -> int:
         """How many states may exist together."""
-        return max(self.slots, sum(self._room.values()))
+        return self.slots + sum(self._room.values())
 
     def saved(self, kind: str) -> set[int]:
         return self.filed(kind) | {boundary for which, boundary in self._held if which == kind}
@@ -86,8 +91,11 @@ class States:
         key = (kind, boundary)
         self._held.pop(key, None)
         place = self._free_place(kind)
-        spare = len(self._files) < self.slots - 2 * (kind == HIDDEN)
-        due = not boundary % SAVE_EVERY and spare and key not in self._files
+        due = not boundary % SAVE_EVERY and key not in self._files and len(self._files) < self.slots
+        copies = (self._copies - {key}) & self._files.keys()
+        if not place and copies and len(self._files) >= self.slots:
+            self._files.pop(min(copies)).unlink(missing_ok=True)
+        self._copies = copies | {key} if place else copies
         with ExitStack() as stack:
             whole = self._empty([self._starts[-1]], place) if place else None
             append = stack.enter_context(self._filing(key)) if due or not place else None

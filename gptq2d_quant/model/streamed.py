@@ -15,8 +15,8 @@ from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import WeightConverter, dot_natural_key, rename_source_key
 
 from gptq2d_quant.console import some
+from gptq2d_quant.cpu import release_freed_memory
 from gptq2d_quant.errors import UserError, first_line
-from gptq2d_quant.memory import release_freed_memory
 from gptq2d_quant.model.building import auto_class_of, build_empty, load_config
 from gptq2d_quant.model.sources import Fetched, WeightSource
 

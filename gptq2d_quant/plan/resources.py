@@ -6,9 +6,10 @@ from typing import Any
 
 from gptq2d_quant.calibration.self_written import cache_size, windows_at_once
 from gptq2d_quant.console import size_text
+from gptq2d_quant.cpu import KEPT
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.memory import KEPT
 from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.states import host_size
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.model.walk import LEAST_SLOTS
 from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
@@ -111,10 +112,11 @@ def plan_resources(
     needed = boundaries * state if walked or refines else 0
     on_device = 0 if on_cpu else min(needed, max(0, budget - peak) // 2)
     spare = (budget if on_cpu else host_budget()) - on_host
-    in_ram = min(needed - on_device, max(0, spare) // 2)
+    pinned = host_size(state, model.device)
+    in_ram = min((needed // state - on_device // state) * pinned, max(0, spare) // 2)
     passes = {}
     if walked:
-        kept = slots + on_device // state + in_ram // state
+        kept = slots + on_device // state + in_ram // pinned
         passes["forward"] = _forward_passes(len(model.blocks), kept) if walked.backward else 0
         passes["sketching"] = len(groups) * len(walked.passes(settings.power_iters))
 

@@ -50,6 +50,7 @@ def passes(monkeypatch):
         ({"memory": 99 * STATE}, 2 * BLOCKS / 5),
         ({"memory": 15 * STATE, "device_memory": 8 * STATE, "slots": 4}, 2 * BLOCKS / 5),
         ({"memory": 12 * STATE}, BLOCKS),
+        ({"memory": 16 * STATE, "slots": 7}, BLOCKS),
         ({"memory": 3 * STATE, "slots": 12}, 4 * BLOCKS),
     ],
 )
