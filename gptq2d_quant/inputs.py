@@ -7,6 +7,7 @@ from typing import Any
 
 from gptq2d_quant.calibration.sources import InMemory, check_exists
 from gptq2d_quant.calibration.windows import Data, Tokens, read_data
+from gptq2d_quant.memory import explaining_shortage
 from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.ranks import Ranks, choose_device, joined
@@ -56,6 +57,7 @@ def open_inputs(settings: Calibrated | EvalSettings, held: Held) -> Iterator[Inp
     device, trusted = choose_device(settings.device), settings.trust_remote_code
     given = name if held.model is None else held.model
     with (
+        explaining_shortage(),
         joined(device) as ranks,
         float32_products(device),
         closing(open_source(given, settings.revision, tokenizer=held.tokenizer)) as weights,

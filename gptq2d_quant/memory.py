@@ -1,9 +1,11 @@
-"""Going on after the device ran out of memory."""
+"""Running out of device memory: going on if that is possible, and else saying what helps."""
 
 import gc
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
+
+import torch
 
 from gptq2d_quant.errors import UserError
 
@@ -12,16 +14,19 @@ Result = TypeVar("Result")
 
 def retried(step: Callable[..., Result], *arguments: Any) -> Result:
     """Run `step`, and once more with the allocator's cache emptied if the device is full."""
-    import torch
-
     with suppress(torch.OutOfMemoryError):
         return step(*arguments)
     gc.collect()
     torch.cuda.empty_cache()
+    return step(*arguments)
+
+
+@contextmanager
+def explaining_shortage() -> Iterator[None]:
     try:
-        return step(*arguments)
+        yield
     except torch.OutOfMemoryError as error:
         raise UserError(
-            "out of device memory while rounding; the same command with a lower --memory-budget "
-            "resumes, and holds fewer layers' factors at a time"
+            "out of device memory; the same command with a lower --memory-budget resumes, and "
+            "holds fewer factors and hidden states there"
         ) from error

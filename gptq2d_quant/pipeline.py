@@ -127,7 +127,7 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
                 raise UserError("the model is too large to write its own text here; give --data")
             seed = (settings.seed, EVALUATION)
             windows = write_windows(model, inputs.tokens, count, length, seed, budget, work)
-        batch = settings.batch_size or usual_batch(model.device, length)
+        batch = settings.batch_size or usual_batch(model, length)
         with scoring(model, windows, work / "states", batch, (host_budget() // 4, 0)) as scorer:
             results = [
                 {"name": name, "bytes": one.source.stored_size} | scorer.score(one)

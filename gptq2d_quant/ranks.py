@@ -91,6 +91,10 @@ def choose_device(name: str) -> torch.device:
         torch.zeros(1, device=device).item()
     except Exception as error:  # each missing back end raises its own kind
         raise UserError(f"device: {name} is not available on this machine") from error
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        raise UserError(f"device: {name} has no float64, which a run needs; use cpu") from error
     return device
 
 

@@ -31,13 +31,16 @@ MODELS = {
     "Llama-3.1-8B": ("llama", 32, 4096, 14336, 32, 128256),
     "Llama-3.1-70B": ("llama", 80, 8192, 28672, 64, 128256),
     "Mixtral-8x22B": ("mixtral", 56, 6144, 16384, 48, 32000),
+    "Qwen3-30B-A3B": ("qwen3_moe", 48, 2048, 6144, 32, 151936),
 }
+OWN = {"Qwen3-30B-A3B": {"head_dim": 128, "num_key_value_heads": 4, "num_experts": 128}}
 CASES = [
     ("Llama-3.1-8B", 24, "default"),
     ("Llama-3.1-8B", 80, "best"),
     ("Llama-3.1-70B", 24, "default"),
     ("Llama-3.1-70B", 80, "default"),
     ("Mixtral-8x22B", 80, "default"),
+    ("Qwen3-30B-A3B", 80, "default"),
 ]
 
 
@@ -65,7 +68,7 @@ def plan_of(name: str, gpu: float, **given: Any) -> dict[str, Any]:
     sizes = dict(zip(KEYS, MODELS[name], strict=True))
     rest = {"num_key_value_heads": 8, "max_position_embeddings": 65536, "dtype": "bfloat16"}
     with tempfile.TemporaryDirectory() as folder:
-        source = Imagined(Path(folder), AutoConfig.for_model(**sizes, **rest))
+        source = Imagined(Path(folder), AutoConfig.for_model(**sizes | rest | OWN.get(name, {})))
         model = StreamedModel(source, torch.device("cuda"), "bfloat16")
         given |= {"model": name, "output": f"{folder}/out", "disk_budget": "200GB"}
         settings = resolve(QuantizeSettings, given | {"memory_budget": int(0.8 * gpu)})

@@ -46,6 +46,7 @@ ARCHITECTURES = {
     "gpt2": COMMON,
     "mixtral": LLAMA | {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32},
     "qwen3_moe": LLAMA | ROUTED | {"num_experts": 4},
+    "olmoe": COMMON | {"num_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32},
     "deepseek_v3": COMMON
     | ROUTED
     | {

@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers.cache_utils import DynamicLayer
 
 from gptq2d_quant.calibration.windows import Tokens
-from gptq2d_quant.console import progress
+from gptq2d_quant.console import log, progress
 from gptq2d_quant.files import write_tensors
 from gptq2d_quant.model.labels import draw, seeded
 from gptq2d_quant.model.segments import overflow_error
@@ -71,16 +71,23 @@ def write_windows(
 ) -> list[Tensor]:
     """Finished batches are kept in `folder`, and not sampled again."""
     windows: list[Tensor] = []
+    most = max(1, windows_at_once(model, length, budget))
     with ExitStack() as loaded:
         while len(windows) < count:
             path = folder / f"written-{seed[1]}-{len(windows)}.safetensors"
             if not path.exists():
-                stop = min(count, len(windows) + max(1, windows_at_once(model, length, budget)))
+                stop = min(count, len(windows) + most)
                 generators = (seeded(*seed, number) for number in range(len(windows), stop))
                 uniforms = torch.stack([torch.rand(length, generator=g) for g in generators])
                 loaded.enter_context(model.whole())  # only the first time loads anything
-                with sdpa_kernel(_ATTENTION):
-                    ids = _sample(model, tokens, uniforms.to(model.device))
+                try:
+                    with sdpa_kernel(_ATTENTION):
+                        ids = _sample(model, tokens, uniforms.to(model.device))
+                except torch.OutOfMemoryError:
+                    if not (most := len(uniforms) // 2):
+                        raise
+                    log.warning("Out of device memory; writing %d windows at a time.", most)
+                    continue
                 write_tensors(path, {"ids": ids.int()})
             windows += load_file(path)["ids"].clone()
     return windows

@@ -65,6 +65,7 @@ class States:
         """
         self.folder, self.example, self.slots = folder, example, slots
         self._starts = list(accumulate(lengths, initial=0))
+        self._singles = [range(k, k + 1) for k in range(len(lengths))]
         self._row = example.numel() * example.itemsize
         self._size = self._starts[-1] * self._row
         self._pinned = example.device.type == "cuda"
@@ -79,6 +80,17 @@ class States:
         """How many states may exist together."""
         return self.slots + sum(self._room.values())
 
+    @property
+    def uses_device(self) -> bool:
+        return self._room["device"] > 0
+
+    def leave_device(self) -> None:
+        """Move the device's states to RAM or to files, even if those then exceed their slots."""
+        self._room["device"] = 0
+        for key in [key for key, (place, _) in self._held.items() if place == "device"]:
+            whole = self._held[key][1]
+            self.write(*key, ((one, self._rows(whole, one)) for one in self._singles))
+
     def saved(self, kind: str) -> set[int]:
         return self.filed(kind) | {boundary for which, boundary in self._held if which == kind}
 
@@ -91,11 +103,11 @@ class States:
         key = (kind, boundary)
         self._held.pop(key, None)
         place = self._free_place(kind)
-        due = not boundary % SAVE_EVERY and key not in self._files and len(self._files) < self.slots
-        copies = (self._copies - {key}) & self._files.keys()
-        if not place and copies and len(self._files) >= self.slots:
-            self._files.pop(min(copies)).unlink(missing_ok=True)
-        self._copies = copies | {key} if place else copies
+        due = not boundary % SAVE_EVERY and key not in self._files
+        if due or not place:
+            due = self._make_slot(key)
+        if place and due:
+            self._copies.add(key)
         with ExitStack() as stack:
             whole = self._empty([self._starts[-1]], place) if place else None
             append = stack.enter_context(self._filing(key)) if due or not place else None
@@ -135,6 +147,14 @@ class States:
             self._held.pop((kind, boundary), None)
             if boundary != but_file and (path := self._files.pop((kind, boundary), None)):
                 path.unlink(missing_ok=True)
+
+    def _make_slot(self, key: Key) -> bool:
+        """Whether there is room for its file, once the copy that saves least work is given up."""
+        self._copies = (self._copies - {key}) & self._files.keys()
+        if self._copies and len(self._files) >= self.slots:
+            cheapest = min(self._copies, key=lambda copy: (copy[0] == GRADIENT, copy[1]))
+            self._files.pop(cheapest).unlink(missing_ok=True)
+        return len(self._files) < self.slots
 
     def _free_place(self, kind: str) -> str | None:
         # Every block reads a gradient and writes another, so room for two is kept.
@@ -196,13 +216,13 @@ class States:
         return file.read(_SUM * len(windows)) == _checksums(data, windows)
 
     def _is_intact(self, path: Path) -> bool:
-        count = len(self._starts) - 1
+        count = len(self._singles)
         if path.stat().st_size != self._size + _SUM * count * (path.suffix == _SUFFIX):
             return False
         with open(path, "rb") as file:
             return all(
                 self._fill(file, one, np.empty(self._shape(one)[1] * self._row, np.uint8))
-                for one in (range(k, k + 1) for k in range(count))
+                for one in self._singles
             )
 
     @cached_property

@@ -34,6 +34,27 @@ class Batch:
     places: range  # and in this walk's states
 
 
+def _worth_keeping(start: int, boundary: int, room: int) -> set[int]:
+    """Which states to keep on the way from `start` to `boundary`, if `room` more may exist.
+
+    If not all fit, half the room is left for recomputing between those that are kept.
+    """
+    passed, spare = range(start + 1, boundary), max(0, room - LEAST_SLOTS)
+    count = len(passed) if spare >= len(passed) else (spare + 1) // 2
+    return {passed[k * len(passed) // (count + 1)] for k in range(1, count + 1)}
+
+
+def forward_passes(blocks: int, capacity: int) -> float:
+    """How often a backward walk runs a block forward, on average, with room for so many states."""
+    saved, runs = set[int](), 0
+    for boundary in range(blocks, 0, -1):
+        saved = {b for b in saved if b <= boundary}
+        start = max(saved, default=0)
+        saved |= _worth_keeping(start, boundary, capacity - len(saved))
+        runs += boundary - start
+    return round(runs / blocks, 1)
+
+
 class Walk:
     def __init__(
         self,
@@ -75,18 +96,22 @@ class Walk:
                 yield Batch(ids.to(self.model.device, torch.int64), numbers, places)
 
     def retrying(self, step: Callable[[], Result]) -> Result:
-        """Run `step`, and again with half the batch whenever the device runs out of memory."""
+        """Run `step`. If the device runs out of memory, states leave it, then batches halve."""
         while True:
             try:
                 return step()
             except torch.OutOfMemoryError as error:
-                if self.batch_size == 1:
+                if self.batch_size == 1 and not self.states.uses_device:
                     raise UserError(
                         "out of device memory with one window at a time; lower --seq-len or "
                         "--memory-budget"
                     ) from error
-            self.batch_size //= 2
-            log.warning("Out of device memory; going on with batches of %d.", self.batch_size)
+            if self.states.uses_device:
+                log.warning("Out of device memory; going on with hidden states off the device.")
+                self.states.leave_device()
+            else:
+                self.batch_size //= 2
+                log.warning("Out of device memory; going on with batches of %d.", self.batch_size)
             torch.cuda.empty_cache()
 
     def hidden(self, boundary: int, batch: Batch) -> Tensor:
@@ -99,15 +124,9 @@ class Walk:
         """Make the hidden states at `boundary` exist."""
         saved = self.states.saved(HIDDEN)
         start = max(b for b in {0, *saved} if b <= boundary)
-        passed = list(range(start + 1, boundary))
-        spare = max(0, self.states.capacity - LEAST_SLOTS - len(saved)) if keep_passed else 0
-        # If not all fit, half the room is left for recomputing between those that are kept.
-        count = len(passed) if spare >= len(passed) else (spare + 1) // 2
-        kept = {passed[k * len(passed) // (count + 1)] for k in range(1, count + 1)}
-        blocks = range(start, boundary)
-        for block in (
-            progress(blocks, "Walking forward", "block") if not start and passed else blocks
-        ):
+        kept = _worth_keeping(start, boundary, self.states.capacity - len(saved))
+        blocks, shown = range(start, boundary), not start and boundary > 1
+        for block in progress(blocks, "Walking forward", "block") if shown else blocks:
             with self.model.block(block):
                 self.retrying(partial(self.forward, block))
             if not keep_passed:

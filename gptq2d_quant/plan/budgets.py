@@ -6,6 +6,9 @@ from pathlib import Path
 import psutil
 import torch
 
+from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.peaks import scores_size
+
 _SHARE = 0.8
 
 
@@ -25,6 +28,7 @@ def device_budget(device: torch.device) -> int:
     return int(_SHARE * (torch.cuda.mem_get_info(device)[0] + cached))
 
 
-def usual_batch(device: torch.device, length: int) -> int:
+def usual_batch(model: StreamedModel, length: int) -> int:
     """It ignores the budget, so that a resumed run meets the same arithmetic."""
-    return max(1, (2048 if device.type == "cpu" else 8192) // length)
+    tokens, scores = (2048, 1 << 29) if model.device.type == "cpu" else (8192, 1 << 32)
+    return max(1, min(tokens // length, scores // (scores_size(model, length) or 1)))

@@ -8,7 +8,7 @@ PARKED = 1 << 28  # entries of a factor that waits on the host, and not on a GPU
 SLICE = 1 << 25  # entries of independent rows, such as the head's, that are rounded at a time
 _STACK = 1 << 29  # entries of the factors and the sweep's planes of experts that go together
 _PLANES = 6  # matrices of a weight's size that the sweep holds
-_SCORE_COPIES = 8  # of eager attention's scores, with their gradients
+_SCORE_COPIES = 3  # of eager attention's scores in the model's dtype, and as many in float32
 
 
 def stack_size(layer: Layer) -> int:
@@ -49,7 +49,13 @@ def activations_size(model: StreamedModel, layers: list[Layer], windows: int, le
     routed = getattr(config, "num_experts_per_tok", None) or 1
     families = {layer.family: layer for layer in layers}.values()
     width = 2 * sum(sum(k.shape) * (routed if k.is_expert else 1) for k in families)
-    if getattr(config, "_attn_implementation", None) == "eager":
-        heads = getattr(config, "num_attention_heads", 0)
-        width += _SCORE_COPIES * length * (heads if isinstance(heads, int) else 0)
-    return windows * length * width * model.dtype.itemsize
+    return windows * (length * width * model.dtype.itemsize + scores_size(model, length))
+
+
+def scores_size(model: StreamedModel, length: int) -> int:
+    """Of one window in one block, for a model that has no fused attention."""
+    config = model.text_config
+    heads = getattr(config, "num_attention_heads", None)
+    if getattr(config, "_attn_implementation", None) != "eager" or not isinstance(heads, int):
+        return 0
+    return heads * length**2 * _SCORE_COPIES * (model.dtype.itemsize + 4)

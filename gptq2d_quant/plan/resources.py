@@ -11,7 +11,7 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.states import host_size
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.model.walk import LEAST_SLOTS
+from gptq2d_quant.model.walk import LEAST_SLOTS, forward_passes
 from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
 from gptq2d_quant.plan.disk import free_space
 from gptq2d_quant.plan.peaks import PARKED, activations_size, rounding_size
@@ -74,7 +74,7 @@ def plan_resources(
     if walked:
         _check_passes(walked, settings.sketch, settings.power_iters)
     budget = settings.memory_budget or device_budget(model.device)
-    batch = min(settings.batch_size or usual_batch(model.device, length), windows)
+    batch = min(settings.batch_size or usual_batch(model, length), windows)
     heaviest = max(range(len(model.blocks)), key=model.size_of)
     inside = [layer for layer in layers if layer.block == heaviest] or layers[:1]
     weights = model.size_of(None) + model.size_of(heaviest)
@@ -117,7 +117,7 @@ def plan_resources(
     passes = {}
     if walked:
         kept = slots + on_device // state + in_ram // pinned
-        passes["forward"] = _forward_passes(len(model.blocks), kept) if walked.backward else 0
+        passes["forward"] = forward_passes(len(model.blocks), kept) if walked.backward else 0
         passes["sketching"] = len(groups) * len(walked.passes(settings.power_iters))
 
     keeps = walked and (not outputs or any(output.rereads_sketches for output in outputs))
@@ -169,17 +169,3 @@ def _tuning_size(
             f"budget is {size_text(budget)}; pass --tune-steps 0 or raise --memory-budget"
         )
     return needed
-
-
-def _forward_passes(blocks: int, slots: int) -> float:
-    """How often the walk runs a block forward, on average, if it can keep `slots` states."""
-    saved: set[int] = set()
-    runs = 0
-    for boundary in range(blocks, 0, -1):
-        start = max(b for b in {0, *saved} if b <= boundary)
-        saved = {b for b in saved if b <= boundary}
-        passed, spare = range(start + 1, boundary), max(0, slots - LEAST_SLOTS - len(saved))
-        count = len(passed) if spare >= len(passed) else (spare + 1) // 2
-        saved |= {passed[k * len(passed) // (count + 1)] for k in range(1, count + 1)}
-        runs += boundary - start
-    return round(runs / blocks, 1)

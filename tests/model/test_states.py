@@ -79,6 +79,31 @@ def test_a_kill_costs_at_most_eight_blocks(killed_in, model, expected, tmp_path,
     assert walked(model, tmp_path, blocks=(), memory=99 * STATE).equal(expected)
 
 
+def test_few_slots_still_keep_the_latest_gradient(models, tmp_path):
+    model = streamed(models(num_hidden_layers=42, hidden_size=16))
+    with collecting(model, IDS, tmp_path, slots=4, memory=99 * STATE) as collector:
+        collector.prepare(42 - 1)
+        assert collector.walk.states.filed("hidden") == {16, 24, 32, 40}
+        collector.prepare(38)
+        assert collector.walk.states.filed("gradient") == {40}
+
+
+@pytest.mark.parametrize("memory", [0, 4 * STATE])
+def test_states_leave_a_full_device_and_nothing_changes(
+    memory, model, expected, tmp_path, monkeypatch
+):
+    backward = Walk.backward
+
+    def short(walk, block, *args):
+        if block < 12 and walk.states.uses_device:
+            raise torch.OutOfMemoryError
+        assert walk.batch_size == 2
+        backward(walk, block, *args)
+
+    monkeypatch.setattr(Walk, "backward", short)
+    assert walked(model, tmp_path, slots=4, memory=memory, device_memory=99 * STATE).equal(expected)
+
+
 def test_a_forward_walk_keeps_one_file_to_go_on_from(model, tmp_path, passes):
     for _ in range(2):
         with collecting(model, IDS, tmp_path, "gptq", slots=4, memory=2 * STATE) as collector:

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,7 @@ from safetensors.torch import load_file
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.sketches.gram import GramSum
 from gptq2d_quant.sketches.recipes import RECIPES
-from gptq2d_quant.sketches.regularize import regularize
+from gptq2d_quant.sketches.regularize import Regularization, regularize
 from gptq2d_quant.sketches.store import pack_triangle
 from gptq2d_quant.sketches.sums import PassSums, Precision
 
@@ -79,16 +80,14 @@ def test_chosen_shrinkage_is_near_the_best_for_any_amount_of_data(windows):
     torch.manual_seed(0)
     root = torch.eye(64) + 0.04 * torch.randn(64, 64)
     g = torch.randn(windows, 40, 64) @ root
-    factor = sketch_of("kfac", g, g).output
+    sketch = replace(sketch_of("kfac", g, g), tokens=10**6)
 
     def true_cost(shrinkage):
-        axis = regularize("output", factor, 10**6, shrinkage, None, torch.float64)[0]
-        spread = root.double()[:, axis.order] @ torch.linalg.inv(axis.side.unit)
+        how = Regularization(output_shrinkage=shrinkage, dtype=torch.float64)
+        axis = regularize([sketch], how)[0].rows
+        spread = root.double()[:, axis.order[0]] @ torch.linalg.inv(axis.side.unit[0])
         return float(spread.square().sum())
 
     assert true_cost(None) < 1.01 * min(map(true_cost, (0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)))
-    assert regularize("output", factor, 10**6, 0.25, 0.5, torch.float32)[1] == {
-        "shrinkage": 0.25,
-        "damping": 0.5,
-        "raised": False,
-    }
+    (record,) = regularize([sketch], Regularization(output_shrinkage=0.25, output_damping=0.5))[1]
+    assert record["output"] == {"shrinkage": 0.25, "damping": 0.5, "raised": False}

@@ -1,0 +1,94 @@
+"""Devices that cannot do the work, that run out of memory, or that are shared."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from tiny import bytes_of, streamed
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+from gptq2d_quant import UserError
+from gptq2d_quant.calibration.self_written import write_windows
+from gptq2d_quant.calibration.windows import Tokens
+from gptq2d_quant.plan.budgets import device_budget
+
+
+def test_a_device_without_float64_is_refused_before_work(run, monkeypatch, tmp_path):
+    zeros = torch.zeros
+
+    def as_on_mps(*shape, device=None, **options):
+        if str(device) == "mps" and options.get("dtype") == torch.float64:
+            raise TypeError("the MPS framework doesn't support float64")
+        return zeros(*shape, **options)
+
+    monkeypatch.setattr(torch, "zeros", as_on_mps)
+    with pytest.raises(UserError, match=r"mps has no float64.*use cpu"):
+        run(device="mps")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_budget_comes_from_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (17e9, 80e9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 4e9)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 1e9)
+    assert device_budget(torch.device("cuda", 0)) == pytest.approx(0.8 * 20e9)
+
+
+def test_rounding_that_runs_out_tries_again_and_then_says_what_helps(run, monkeypatch):
+    from gptq2d_quant.method import block
+
+    expected, own, failures = bytes_of(run(output="ample")[0]), block.round_stack, [1, 0, 1, 1]
+
+    def short(*arguments):
+        if failures and failures.pop(0):
+            raise torch.OutOfMemoryError
+        return own(*arguments)
+
+    monkeypatch.setattr(block, "round_stack", short)
+    with pytest.raises(UserError, match=r"out of device memory.*--memory-budget resumes"):
+        run()
+    assert not failures
+    assert bytes_of(run(memory_budget="100MB")[0]) == expected
+
+
+def test_text_is_written_in_smaller_batches_with_one_load_and_no_cudnn(
+    models, tmp_path, monkeypatch
+):
+    model, reads, batches = streamed(models()), [], set()
+    arguments = (model, Tokens(tmp_path, model.vocabulary), 5, 6, (0, 1), 10**9)
+    expected, fetch = write_windows(*arguments, tmp_path / "ample"), model.source.fetch
+
+    def refuse(module, inputs):
+        if isinstance(module, torch.nn.Linear):
+            assert not torch.backends.cuda.cudnn_sdp_enabled()
+            batches.add(len(inputs[0]))
+            if len(inputs[0]) > 2:
+                raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(model.source, "fetch", lambda keys: (reads.extend(keys), fetch(keys))[1])
+    with register_module_forward_pre_hook(refuse):
+        found = write_windows(*arguments, tmp_path / "short")
+    assert batches == {5, 2, 1}
+    assert sorted(reads) == sorted(model.source.headers)
+    assert torch.stack(found).equal(torch.stack(expected))
+
+
+@pytest.mark.parametrize(
+    ("given", "spins"), [({}, "10000"), ({"OMP_WAIT_POLICY": "active"}, "None")]
+)
+def test_the_command_limits_idle_spinning_before_torch_loads(given, spins):
+    code = (
+        "import os, sys\n"
+        "def report(event, details):\n"
+        "    if event == 'import' and details[0] == 'torch':\n"
+        "        print(os.environ.get('GOMP_SPINCOUNT'), flush=True)\n"
+        "        os._exit(0)\n"
+        "sys.addaudithook(report)\n"
+        "from gptq2d_quant.cli import main\n"
+        "main(['quantize', 'model', '-o', 'out', '--dry-run'])"
+    )
+    environment = {k: v for k, v in os.environ.items() if "OMP_" not in k} | given
+    line = [sys.executable, "-c", code]
+    assert subprocess.check_output(line, env=environment, text=True).strip() == spins
