@@ -13,20 +13,28 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 
 def llm_compressor(model: Any, rows: list[list[int]], args: argparse.Namespace) -> None:
+    from compressed_tensors.quantization import preset_name_to_scheme
     from datasets import Dataset
     from llmcompressor import oneshot
     from llmcompressor.modifiers.gptq import GPTQModifier
+    from llmcompressor.modifiers.quantization import QuantizationModifier
 
     weights = {"num_bits": args.bits, "strategy": "group", "group_size": args.group_size}
-    if args.peer == "llm-compressor-imatrix":
-        weights["observer"] = "imatrix-mse"
     scheme = {"targets": ["Linear"], "weights": {**weights, "type": "int", "symmetric": True}}
+    if args.scheme:
+        scheme = preset_name_to_scheme(args.scheme, ["Linear"]).model_dump()
+    if args.weights_only:
+        scheme["input_activations"] = None
+    if args.peer == "llm-compressor-imatrix":
+        scheme["weights"]["observer"] = "imatrix-mse"
+    scheme["weights"] |= args.weights
+    modifier = QuantizationModifier if args.peer == "llm-compressor-plain" else GPTQModifier
     oneshot(
         model=model,
         dataset=Dataset.from_dict(
             {"input_ids": rows, "attention_mask": [[1] * len(row) for row in rows]}
         ),
-        recipe=GPTQModifier(config_groups={"all": scheme}, ignore=["lm_head"]),
+        recipe=modifier(config_groups={"all": scheme}, ignore=["lm_head"]),
         num_calibration_samples=len(rows),
         max_seq_length=len(rows[0]),
     )
@@ -58,6 +66,7 @@ def autoround(model: Any, rows: list[list[int]], args: argparse.Namespace) -> No
 PEERS = {
     "llm-compressor": llm_compressor,
     "llm-compressor-imatrix": llm_compressor,
+    "llm-compressor-plain": llm_compressor,
     "autoround": autoround,
 }
 
@@ -70,6 +79,11 @@ def main() -> None:
     parser.add_argument("output")
     parser.add_argument("--bits", type=int, default=4)
     parser.add_argument("--group-size", type=int, default=64)
+    parser.add_argument("--scheme", help="a preset of llm-compressor's, such as NVFP4 or W8A8")
+    parser.add_argument("--weights-only", action="store_true", help="drop its activations")
+    parser.add_argument(
+        "--weights", type=json.loads, default={}, help="JSON: its other settings for the weights"
+    )
     args = parser.parse_args()
     rows = [json.loads(line)["input_ids"] for line in args.calibration.read_text().splitlines()]
     # A processor without bfloat16 emulates it at a quarter of the speed, which would flatter us.
