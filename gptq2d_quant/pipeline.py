@@ -18,6 +18,7 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.scoring import rival, scoring
 from gptq2d_quant.formats import read_checkpoint
 from gptq2d_quant.inputs import Held, Inputs, open_inputs
+from gptq2d_quant.method.input_scales import calibrate_inputs
 from gptq2d_quant.method.sketcher import Sketcher, start_collector
 from gptq2d_quant.method.stages import (
     keep_if_reread,
@@ -170,8 +171,8 @@ def _refined(
     """The output's checkpoint, written from its best codes."""
     model, layout = sketcher.model, output.layout
     codes, own, history = output.codes(model), layout.settings, list[dict[str, Any]]()
+    walks = replace(walks, folder=walks.folder / (layout.name or ""))
     if own.refines:
-        walks = replace(walks, folder=walks.folder / (layout.name or ""))
         target = target_of(layout.types, own)
         codes, history = refine(
             walks,
@@ -183,5 +184,8 @@ def _refined(
             own.tune_steps,
             work,
         )
+    if any(type.calibrated for type in layout.types.values()):
+        with work.timed("calibrating activations"):
+            codes = calibrate_inputs(walks, windows.calibration, codes)
     with work.timed("saving"):
         return write_checkpoint(model, output, codes, history)

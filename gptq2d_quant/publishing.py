@@ -11,7 +11,7 @@ from torch import Tensor
 from gptq2d_quant.console import log
 from gptq2d_quant.evaluation import report as reports
 from gptq2d_quant.evaluation.pages import CARD, PAGE, write_overview, write_pages
-from gptq2d_quant.evaluation.scoring import exact, rival, scoring
+from gptq2d_quant.evaluation.scoring import brief, exact, rival, scoring
 from gptq2d_quant.files import write_json, write_text
 from gptq2d_quant.method.walks import Walks
 from gptq2d_quant.method.windows import Windows
@@ -26,7 +26,6 @@ from gptq2d_quant.work.output import REPORT, REPORT_VERSION, OutputFolder, visib
 from gptq2d_quant.work.quantizing import Claim, Output
 
 SETTINGS = "gptq2d.yaml"
-_PLAIN_SCORES = ("kl", "top1_agreement", "perplexity_quantized")
 
 
 @dataclass
@@ -82,7 +81,7 @@ def score_checkpoints(
     """Score the files just written, and plain rounding to the same types."""
     groups: dict[tuple[str | None, str], tuple[list[Tensor], list[Staged]]] = {}
     for one in staged:
-        unseen, text = held_out(windows, settings, one.output.layout.settings.refines)
+        unseen, text = held_out(windows, settings, one.output.layout.settings.rereads_text)
         if unseen:
             groups.setdefault((data_digest(unseen), text), (unseen, []))[1].append(one)
     for (_, text), (unseen, members) in groups.items():
@@ -96,7 +95,7 @@ def score_checkpoints(
                     one.scores = scorer.score(rival(source, model)) | {"text": text}
                 if settings.hessians or settings.sketch != "none" or layout.settings.refines:
                     plain = scorer.score_plain_rounding(layout.types)
-                    one.scores["plain_rounding"] = {k: plain[k] for k in _PLAIN_SCORES}
+                    one.scores["plain_rounding"] = brief(plain)
 
 
 def publish(

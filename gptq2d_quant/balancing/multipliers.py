@@ -6,6 +6,10 @@ expected cost of a group in row i is, up to a constant,
     row_pivot[i] · max_j (c[j] · w[i, j])² · Σ_j column_pivot[j] / c[j]²
 
 This is convex in log c. Its minimum has small weights and costly columns scaled up.
+
+Where the runtime rounds inputs on the same grid, they add the mirror image of that cost:
+
+    max_j (x[j] / c[j])² · Σ_j c[j]² · (what a unit of input j costs through the weights)
 """
 
 import torch
@@ -14,6 +18,8 @@ from torch import Tensor
 from gptq2d_quant.rounding.layer import Axis, Rounder
 
 _NORM = 8  # stands in for the maximum, which the scale search clips anyway
+# Inputs vary by token, so a lower norm of their typical sizes, times this, stands in for theirs.
+_INPUT_NORM, _INPUT_SPREAD = 4, 1.4
 _STEPS = 12
 _WIDEST = 8.0  # no multiplier is further than this from the usual one
 
@@ -50,7 +56,37 @@ class GroupCosts:
         ).flatten(2)
 
 
-def choose_multipliers(costs: list[GroupCosts], ties: Tensor, inputs: Axis | None) -> Tensor:
+class InputCosts:
+    """The same for rounding the layers' inputs, whose mean squares are `squares`."""
+
+    def __init__(
+        self,
+        weights: Tensor,
+        rounder: Rounder,
+        group_size: int | None,
+        importance: Tensor,
+        squares: Tensor,
+    ) -> None:
+        shape = (len(weights), -1, group_size or weights.shape[2])
+        self.squares = squares.double().clamp(min=1e-30).view(shape)
+        costs = rounder.column_costs(weights).double() * importance[:, None]
+        self.columns = _INPUT_SPREAD * costs.view(shape)
+
+    def slopes(self, multipliers: Tensor) -> Tensor:
+        c = multipliers.view_as(self.columns)
+        columns, powers = (
+            self.columns * c.square(),
+            (self.squares / c.square()) ** (_INPUT_NORM / 2),
+        )
+        norms = powers.sum(-1, keepdim=True)
+        steps = norms ** (2 / _INPUT_NORM)
+        narrowing = powers / norms * columns.sum(-1, keepdim=True)
+        return torch.stack([steps * columns, steps * narrowing]).flatten(2)
+
+
+def choose_multipliers(
+    costs: list[GroupCosts | InputCosts], ties: Tensor, inputs: Axis | None
+) -> Tensor:
     """[stack, columns], for stacks that read one input.
 
     Columns with the same entry in `ties` get one multiplier.

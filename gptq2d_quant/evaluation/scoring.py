@@ -12,6 +12,12 @@ import torch
 from torch import Tensor
 
 from gptq2d_quant.errors import UserError
+from gptq2d_quant.evaluation.activations import (
+    Roundings,
+    plain_roundings,
+    rounding_inputs,
+    roundings_of,
+)
 from gptq2d_quant.evaluation.compare import compare
 from gptq2d_quant.formats import Types
 from gptq2d_quant.grids import Quantized
@@ -35,9 +41,13 @@ def rival(source: WeightSource, original: StreamedModel) -> StreamedModel:
             f"{source.name} has {model.vocabulary} tokens and {original.source.name} has "
             f"{original.vocabulary}, so their predictions cannot be compared"
         )
-    if source.rounds_activations:
-        raise UserError(f"{source.name} rounds its activations too, which cannot be scored here")
+    roundings_of(model)  # refuses before any work
     return model
+
+
+def brief(scores: dict[str, Any]) -> dict[str, Any]:
+    """Of scores that stand beside others on the same text."""
+    return {key: scores[key] for key in ("kl", "top1_agreement", "perplexity_quantized")}
 
 
 def exact(model: StreamedModel) -> StreamedModel:
@@ -54,8 +64,12 @@ class Scorer:
 
     @torch.no_grad()
     def score(self, model: StreamedModel) -> dict[str, Any]:
+        """If its runtimes round activations, `weights_only` has the scores without that."""
         with model.trunk(like=self.original.model):
-            return self._compare(model)
+            scores = self._compare(model, {})
+            if roundings := roundings_of(model):
+                return self._compare(model, roundings) | {"weights_only": brief(scores)}
+            return scores
 
     @torch.no_grad()
     def score_plain_rounding(self, types: Types) -> dict[str, Any]:
@@ -70,9 +84,9 @@ class Scorer:
 
         with model.trunk(like=None if ends else original), model.edited(round_plainly):
             round_plainly(None)
-            return self._compare(model)
+            return self._compare(model, plain_roundings(types))
 
-    def _compare(self, model: StreamedModel) -> dict[str, Any]:
+    def _compare(self, model: StreamedModel, roundings: Roundings) -> dict[str, Any]:
         first = self.original
         if _build(model) == _build(first.model):  # so it is cut alike, and needs no check
             segments = copy(first.segments)
@@ -81,9 +95,9 @@ class Scorer:
             segments = Segments(model, [], first.windows[0].long())
         folder = first.states.folder.with_name("quantized")
         try:
-            return compare(
-                first, _walk(segments, first.windows, folder, first.batch_size, self.memory)
-            )
+            walk = _walk(segments, first.windows, folder, first.batch_size, self.memory)
+            with rounding_inputs(model, roundings):
+                return compare(first, walk)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 

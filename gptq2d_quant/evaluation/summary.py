@@ -16,6 +16,11 @@ def _kl(scores: dict[str, Any]) -> str:
     return f"{with_error(scores['kl'], '.5f')} (median {scores['kl']['median']:.5f})"
 
 
+def _kl_and_share(scores: dict[str, Any]) -> str:
+    weights = scores.get("weights_only")
+    return _kl(scores) + (f"; weights alone {weights['kl']['mean']:.5f}" if weights else "")
+
+
 def _top1(scores: dict[str, Any]) -> str:
     return with_error(scores["top1_agreement"], ".2f", 100)
 
@@ -27,6 +32,8 @@ def _scored_on(scores: dict[str, Any]) -> str:
 
 def score_rows(scores: dict[str, Any]) -> Rows:
     rows: Rows = [("KL, nats a token", _kl(scores)), ("Top-1 agreement, %", _top1(scores))]
+    if weights := scores.get("weights_only"):
+        rows.insert(1, ("KL of the weights alone", _kl(weights)))
     if plain := scores.get("plain_rounding"):
         rows += [("KL of plain rounding", _kl(plain)), ("Top-1 of plain rounding, %", _top1(plain))]
     return [
@@ -54,7 +61,7 @@ def output_table(outputs: list[dict[str, Any]]) -> Rows:
     for output in outputs:
         scores, size = output["evaluation"], size_text(output["sizes"]["quantized_bytes"])
         plain = (scores or {}).get("plain_rounding")
-        figures = (_kl(scores), _top1(scores)) if scores else ("-", "-")
+        figures = (_kl_and_share(scores), _top1(scores)) if scores else ("-", "-")
         rows.append(
             (output["name"], output["format"], size, *figures, _kl(plain) if plain else "-")
         )
@@ -69,7 +76,7 @@ def _checkpoint_table(checkpoints: list[dict[str, Any]]) -> Rows:
             (
                 k["name"],
                 size_text(k["bytes"]),
-                _kl(k),
+                _kl_and_share(k),
                 _top1(k),
                 with_error(k["perplexity_quantized"], ".3f"),
             )

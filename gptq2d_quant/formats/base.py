@@ -48,6 +48,7 @@ class Format(ABC):
     name: ClassVar[str]
     type_names: ClassVar[tuple[str, ...]]  # what `--type` may be
     preference: ClassVar[int | None] = None  # `auto` tries the lowest first, and never None
+    holds_activations: ClassVar[bool] = False  # whether it can ask runtimes to round them
     holds_ends: ClassVar[bool] = False  # whether the embedding and the head are rounded too
 
     def __init_subclass__(cls) -> None:

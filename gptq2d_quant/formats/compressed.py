@@ -7,7 +7,7 @@ import torch
 from compressed_tensors.quantization import QuantizationConfig
 from torch import Tensor, nn
 
-from gptq2d_quant.formats import compressed_floats
+from gptq2d_quant.formats import compressed_activations, compressed_floats
 from gptq2d_quant.formats.base import Types, Usage
 from gptq2d_quant.formats.packing import pack, packed_size
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
@@ -24,6 +24,7 @@ class CompressedTensors(Shards):
     name = "compressed-tensors"
     type_names = integer.NAMES + floats.NAMES
     preference = 0
+    holds_activations = True
 
     def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
         if any(layer.transposed for layer in layers):
@@ -38,7 +39,7 @@ class CompressedTensors(Shards):
             return "transformers cannot load asymmetric experts"
         if any(layer.fused for layer in ignored):
             return "transformers cannot load dense experts from it, so none may be ignored"
-        return compressed_floats.refusal(types)
+        return compressed_floats.refusal(types) or compressed_activations.refusal(types)
 
     def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
         return fusion_warnings(layers, types) + compressed_floats.warnings(model, types)
@@ -50,6 +51,8 @@ class CompressedTensors(Shards):
         if isinstance(stack.type, floats.Float):
             return compressed_floats.pack(stack.type, stack, dtype)
         grid = stack.grid
+        if stack.type.activations:
+            return {"weight": stack.codes, "weight_scale": grid.scales.to(dtype)}
         tensors = {
             "weight_packed": pack(stack.codes, grid.bits),
             "weight_scale": grid.scales.to(dtype),
@@ -60,7 +63,7 @@ class CompressedTensors(Shards):
         return tensors
 
     def layer_size(self, layer: Layer, type: NumberType, dtype: torch.dtype) -> int:
-        if isinstance(type, floats.Float):
+        if isinstance(type, floats.Float) or type.activations:
             return type.size(layer.shape)
         m, n = layer.shape
         groups = n // (type.group_size or n)
@@ -108,6 +111,8 @@ class CompressedTensors(Shards):
         return files
 
     def kernels(self, type: NumberType) -> str:
+        if type.activations:
+            return compressed_activations.KERNELS[type.name]
         if isinstance(type, floats.Float):
             return compressed_floats.KERNELS[type.name]
         usual = type.bits == 4 or (type.bits == 8 and type.symmetric)
@@ -121,8 +126,11 @@ class CompressedTensors(Shards):
 
 
 def _group(type: NumberType, targets: list[str]) -> dict[str, Any]:
+    group: dict[str, Any] = {"targets": targets}
+    if type.activations:
+        group["input_activations"] = compressed_activations.scheme(type)
     if isinstance(type, floats.Float):
-        return {"targets": targets} | compressed_floats.scheme(type)
+        return group | compressed_floats.scheme(type)
     weights = {
         "type": "int",
         "num_bits": type.bits,
@@ -130,4 +138,5 @@ def _group(type: NumberType, targets: list[str]) -> dict[str, Any]:
         "strategy": "group" if type.group_size else "channel",
         "group_size": type.group_size,
     }
-    return {"targets": targets, "format": "pack-quantized", "weights": weights}
+    format = "int-quantized" if type.activations else "pack-quantized"
+    return group | {"format": format, "weights": weights}

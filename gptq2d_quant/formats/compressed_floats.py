@@ -16,10 +16,10 @@ from gptq2d_quant.grids.integer import Integer
 from gptq2d_quant.model.streamed import StreamedModel
 
 KERNELS = {
-    "fp8": "vLLM: W8A16, on NVIDIA GPUs from Turing on",
-    "fp8-block": "vLLM: W8A16, on NVIDIA GPUs from Turing on",
-    "mxfp4": "vLLM: MXFP4, on GPUs from Ampere on; Blackwell's kernels round activations too",
-    "nvfp4": "vLLM: NVFP4 W4A16, on NVIDIA GPUs from Turing on",
+    "fp8": "vLLM: Marlin or Humming, on NVIDIA GPUs from Turing on",
+    "fp8-block": "vLLM: Marlin or Humming, on NVIDIA GPUs from Turing on",
+    "mxfp4": "vLLM: Marlin, from Ampere to Hopper; Blackwell and MI350 round activations unasked",
+    "nvfp4": "vLLM: Marlin or FlashInfer, on NVIDIA GPUs from Turing on",
 }
 
 
@@ -38,7 +38,7 @@ def fitted(types: Types) -> Types:
         if expert and isinstance(type, Nvfp4):
             # transformers drops an expert's global scale without a word, so only 1 loads right.
             return replace(type, scaled=False)
-        if cast and isinstance(type, (Integer, Fp8)):
+        if cast and isinstance(type, Integer):
             return replace(type, scale_dtypes=(torch.bfloat16, *type.scale_dtypes))
         return type
 
@@ -58,6 +58,8 @@ def pack(type: Float, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]
     pairs = {"weight_packed": encoded[..., ::2] | encoded[..., 1::2] << 4}
     if isinstance(type, Mxfp4):
         return pairs | {"weight_scale": parameters["exponents"]}
+    if type.activations:
+        pairs["input_global_scale"] = parameters["input_divisor"][:, 0]
     return pairs | {
         "weight_scale": parameters["scales"].view(E4M3),
         "weight_global_scale": parameters["divisor"][:, 0],
@@ -82,15 +84,15 @@ def scheme(type: Float) -> dict[str, Any]:
 
 def refusal(types: Types) -> str | None:
     if any(layer.fused and type.name == "fp8-block" for layer, type in types.items()):
-        return "no runtime loads experts in fp8-block with unrounded activations; they may be fp8"
+        return "transformers cannot load experts in fp8-block; they may be fp8"
     return None
 
 
 def unserved(types: Types) -> list[str]:
     """Why vLLM will not load these types, if it will not."""
     reasons = []
-    if any(layer.is_expert and isinstance(type, Fp8) for layer, type in types.items()):
-        reasons.append("vLLM has no kernel for FP8 experts with unrounded activations")
+    if any(k.is_expert and isinstance(t, Fp8) and not t.activations for k, t in types.items()):
+        reasons.append("vLLM has no kernel for FP8 experts without --activations")
     for layers in fused_sets([k for k, type in types.items() if type.name == "fp8-block"]):
         reasons += [
             f"vLLM fuses {layer.role} with others and needs whole blocks of 128 outputs in it"

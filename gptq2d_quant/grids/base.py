@@ -21,6 +21,7 @@ class Request:
     name: str
     group_size: int | None = None  # None is one group a row
     symmetric: bool = True
+    activations: bool = False
 
 
 class NumberType(ABC):
@@ -33,6 +34,7 @@ class NumberType(ABC):
     bits: int  # of a code
     group_size: int | None  # weights that share a scale; None is a whole row
     symmetric: bool  # whether there is neither a zero point nor an offset
+    activations: bool = False  # whether runtimes round the layer's input too, on the same grid
     tunable: ClassVar[bool] = False  # whether it has `rescaled`
     balances: ClassVar[bool] = True  # whether scaling the columns can lower its error
     shares_range: ClassVar[bool] = False  # whether fused layers must be fitted `up_to` one peak
@@ -48,6 +50,15 @@ class NumberType(ABC):
     @abstractmethod
     def size(self, shape: tuple[int, int]) -> int:
         """Bytes of a matrix's codes and parameters."""
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether it has `for_inputs`, and needs it."""
+        return False
+
+    def for_inputs(self, parameters: Parameters, peak: Tensor) -> Parameters:
+        """The parameters, with those for rounding inputs whose largest magnitude was `peak`."""
+        raise NotImplementedError
 
     def up_to(self, peak: Tensor) -> "NumberType":
         """An equal type, which fits every matrix as if this were its largest magnitude."""

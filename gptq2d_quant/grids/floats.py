@@ -86,6 +86,7 @@ class Fp8(Float):
     group_size: int | None
     block_rows: int
     scale_dtypes: tuple[torch.dtype, ...]
+    activations: bool = False
     bits = 8
     balances = False  # each weight's error follows its own size, whatever its neighbours' are
 
@@ -108,11 +109,12 @@ class Fp8(Float):
 
     def __str__(self) -> str:
         blocks = f"blocks of {self.block_rows}×{self.group_size}"
-        return f"FP8, {blocks if self.group_size else 'per channel'}"
+        return f"FP8, {blocks if self.group_size else 'per channel'}" + _inputs(self)
 
 
 @dataclass(frozen=True)
 class Mxfp4(Float):
+    activations: bool = False
     name = "mxfp4"
     bits = 4
     group_size = 32
@@ -134,7 +136,7 @@ class Mxfp4(Float):
         return shape[0] * shape[1] * 17 // 32
 
     def __str__(self) -> str:
-        return "MXFP4"
+        return "MXFP4" + _inputs(self)
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,7 @@ class Nvfp4(Float):
     That one is a power of two, so every value is exact in the bfloat16 that loaders decode to.
     """
 
+    activations: bool = False
     scaled: bool = True  # or else the global scale is 1
     peak: Tensor | None = field(default=None, compare=False, repr=False)
     name = "nvfp4"
@@ -159,11 +162,19 @@ class Nvfp4(Float):
         peak = torch.maximum(weight.amax((-2, -1), True), -weight.amin((-2, -1), True)).float()
         if self.peak is not None:
             peak = self.peak.to(peak).expand_as(peak)
-        # The largest block can then put its largest weight at 4 as well as at 6.
-        divisor = _power(torch.frexp(4 * 448 / peak.clamp(min=2**-20)).exponent - 1)
-        divisor = divisor if self.scaled else torch.ones_like(peak)
+        divisor = _global_scale(peak) if self.scaled else torch.ones_like(peak)
         scales = self._scales(weight * divisor, importance)
-        return {"scales": scales.to(E4M3).view(torch.uint8), "divisor": divisor}
+        inputs = {"input_divisor": torch.ones_like(divisor)} if self.activations else {}
+        return {"scales": scales.to(E4M3).view(torch.uint8), "divisor": divisor} | inputs
+
+    @property
+    def calibrated(self) -> bool:
+        return self.activations
+
+    def for_inputs(self, parameters: Parameters, peak: Tensor) -> Parameters:
+        """An input that was never more than zero keeps the global scale of 1."""
+        divisor = _global_scale(peak).where(peak > 0, 1)
+        return parameters | {"input_divisor": divisor.reshape_as(parameters["divisor"])}
 
     def _candidates(self, largest: Tensor) -> Tensor:
         table = magnitudes(8).to(largest.device)
@@ -176,10 +187,19 @@ class Nvfp4(Float):
         return self._grid(parameters["scales"].view(E4M3).float() / parameters["divisor"])
 
     def size(self, shape: tuple[int, int]) -> int:
-        return shape[0] * shape[1] * 9 // 16 + 4
+        return shape[0] * shape[1] * 9 // 16 + 4 + 4 * self.activations
 
     def __str__(self) -> str:
-        return "NVFP4" if self.scaled else "NVFP4, global scale 1"
+        return ("NVFP4" if self.scaled else "NVFP4, global scale 1") + _inputs(self)
+
+
+def _inputs(type: Float) -> str:
+    return ", with activations" * type.activations
+
+
+def _global_scale(peak: Tensor) -> Tensor:
+    """Leaves 1.5 to 3 times the range: for weights to sit at 4 and not 6, and for unseen text."""
+    return _power(torch.frexp(4 * 448 / peak.clamp(min=2**-20)).exponent - 1)
 
 
 def _power(exponents: Tensor) -> Tensor:
@@ -191,8 +211,11 @@ def _make(name: str, request: Request, scale_dtypes: tuple[torch.dtype, ...]) ->
     if not request.symmetric:
         raise UserError(f"{name} has no zero points, so it must be symmetric")
     if name.endswith("fp4"):
-        return Mxfp4() if name == "mxfp4" else Nvfp4()
-    return Fp8(name, None, 1, scale_dtypes) if name == "fp8" else Fp8(name, 128, 128, scale_dtypes)
+        return (Mxfp4 if name == "mxfp4" else Nvfp4)(request.activations)
+    # Beside FP4 layers a model of any dtype runs in bfloat16.
+    dtypes = (torch.bfloat16, *scale_dtypes)
+    size, rows = (None, 1) if name == "fp8" else (128, 128)
+    return Fp8(name, size, rows, dtypes, request.activations)
 
 
 TYPES.update({name: partial(_make, name) for name in NAMES})

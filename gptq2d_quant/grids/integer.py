@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gptq2d_quant.errors import UserError
 from gptq2d_quant.grids.base import TYPES, NumberType, Parameters, Request
 from gptq2d_quant.rounding.grid import Grid
 from gptq2d_quant.rounding.search import search_grid, storable
@@ -20,6 +21,7 @@ class Integer(NumberType):
     group_size: int | None
     symmetric: bool
     scale_dtypes: tuple[torch.dtype, ...]  # that a scale passes through; the last is stored
+    activations: bool = False
     tunable = True
 
     def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
@@ -43,11 +45,19 @@ class Integer(NumberType):
 
     def __str__(self) -> str:
         groups = f"groups of {self.group_size}" if self.group_size else "per channel"
-        return f"{self.bits} bits, {'' if self.symmetric else 'a'}symmetric, {groups}"
+        inputs = ", with activations" * self.activations
+        return f"{self.bits} bits, {'' if self.symmetric else 'a'}symmetric, {groups}{inputs}"
 
 
 def _make(bits: int, request: Request, scale_dtypes: tuple[torch.dtype, ...]) -> Integer:
-    return Integer(f"int{bits}", bits, request.group_size, request.symmetric, scale_dtypes)
+    size, symmetric = request.group_size, request.symmetric
+    if request.activations and (bits != 8 or size or not symmetric):
+        raise UserError(
+            "activations go with nvfp4, mxfp4, fp8, fp8-block, or int8 that is symmetric and per "
+            f"channel, not with {Integer('', bits, size, symmetric, ())}; an override with "
+            "activations=false exempts some layers"
+        )
+    return Integer(f"int{bits}", bits, size, symmetric, scale_dtypes, request.activations)
 
 
 TYPES.update({name: partial(_make, int(name[3:])) for name in NAMES})

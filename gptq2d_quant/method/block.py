@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gptq2d_quant.balancing.multipliers import GroupCosts, choose_multipliers
+from gptq2d_quant.balancing.multipliers import GroupCosts, InputCosts, choose_multipliers
 from gptq2d_quant.balancing.rewrite import Rewrite
 from gptq2d_quant.formats import Types
 from gptq2d_quant.grids import NumberType, Quantized
@@ -55,6 +55,7 @@ class _Metrics:
     rounder: Rounder
     traces: list[float | None]  # of each Hessian, over the entries, which the metric's own is
     records: list[dict[str, Any]]
+    squares: Tensor | None  # of the inputs, sinks aside, on the scale of the metric
 
 
 def round_stack(
@@ -86,7 +87,9 @@ def round_block(
             if unit.folds and target.can_use(unit.folds[0]) and all(m.rounder.columns for m in own):
                 types = [target.types[stack[0]] for stack in unit.stacks]
                 least = min(type.bits for type in types)
-                grids = tuple((type.group_size, type.bits - least) for type in types)
+                grids = tuple(
+                    (t.group_size, t.bits - least, t.activations and t.balances) for t in types
+                )
                 if (key := (target.regularization, grids)) not in chosen:
                     chosen[key] = _multipliers(model, unit, own, grids)
                 result.rewrite.add(model, unit.folds, chosen[key])
@@ -105,25 +108,38 @@ def _metrics(
 ) -> dict[Regularization, _Metrics]:
     sketches, metrics = [found[layer] for layer in stack], {}
     traces = [None if s.trace is None else s.trace / stack[0].entries for s in sketches]
+    squares = _squares(sketches)
     for way in ways:
         rounder, records = retried(regularize, sketches, way)
         large = stack[0].block is not None and max(stack[0].shape) ** 2 >= PARKED
-        metrics[way] = _Metrics(rounder.parked() if large else rounder, traces, records)
+        metrics[way] = _Metrics(rounder.parked() if large else rounder, traces, records, squares)
     return metrics
+
+
+def _squares(sketches: list[Sketch]) -> Tensor | None:
+    factors = [sketch.input for sketch in sketches if sketch.input]
+    if len(factors) < len(sketches):
+        return None
+    squares = stacked([f.matrix.diagonal() if f.bulk is None else f.bulk for f in factors])
+    return squares / squares.mean(1, keepdim=True).clamp(min=1e-30)
 
 
 def _multipliers(
     model: StreamedModel,
     unit: Unit,
     metrics: list[_Metrics],
-    grids: tuple[tuple[int | None, int], ...],
+    grids: tuple[tuple[int | None, int, bool], ...],
 ) -> Tensor:
-    costs = []
-    for stack, own, (group_size, more_bits) in zip(unit.stacks, metrics, grids, strict=True):
+    costs: list[GroupCosts | InputCosts] = []
+    for stack, own, (group_size, more_bits, inputs) in zip(
+        unit.stacks, metrics, grids, strict=True
+    ):
         traces = [(1 if trace is None else trace) / 4**more_bits for trace in own.traces]
         importance = torch.tensor(traces, dtype=torch.float64, device=model.device)
         weights = stacked([layer.weight(model) for layer in stack])
         costs.append(GroupCosts(weights, own.rounder, group_size, importance))
+        if inputs and own.squares is not None:
+            costs.append(InputCosts(weights, own.rounder, group_size, importance, own.squares))
     return choose_multipliers(costs, unit.folds[0].rows, metrics[0].rounder.columns)
 
 

@@ -37,5 +37,6 @@ def stages_of(plan: Plan, model: StreamedModel) -> dict[str, tuple[float, int]]:
         "Rounding": (len(outputs) * sweep, blocks * stored),
         "Correcting drift": (_DRIFT * forward, blocks * sum(bool(k.drift) for k in outputs)),
         "Tuning scales": (6 * plan.length * active, sum(k.tune_steps for k in outputs)),
+        "Calibrating activations": (forward, blocks * sum(k.calibrates_inputs for k in outputs)),
     }
     return {name: (work, count) for name, (work, count) in stages.items() if work and count}

@@ -170,8 +170,10 @@ def _layout(
         raise _unheld(format, reason)
 
     notes, warnings = [], format.warnings(model, types, layers)
-    if settings.group_size == "auto" and (
-        sizes := format.group_sizes(spelling(format, usual[0]) or usual[0])
+    if (
+        settings.group_size == "auto"
+        and not settings.activations
+        and (sizes := format.group_sizes(spelling(format, usual[0]) or usual[0]))
     ):
         used = dict.fromkeys(str(type.group_size or "channel") for type in types.values())
         notes.append(

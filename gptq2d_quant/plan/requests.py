@@ -70,10 +70,14 @@ def requests_of(
     requests = {}
     for layer, own in asked.items():
         name, size, width = spelt[names[layer]], sizes[layer], layer.shape[1]
+        activations = settings.activations if own.activations is None else own.activations
+        if activations and not format.holds_activations:
+            raise UserError(f"the {format.name} format cannot ask a runtime to round activations")
         if name not in fitting and size != "auto":
             raise UserError(f"{name} has groups of its own, so leave group_size out")
         if size == "auto":
-            size = fitting[name] if name in fitting and not width % fitting[name] else "channel"
+            grouped = name in fitting and not width % fitting[name] and not activations
+            size = fitting[name] if grouped else "channel"
         if size != "channel" and width % size:
             same = [k.shape[1] for k, other in sizes.items() if other == size]
             fits = [str(s) for s in (256, 128, 64, 32, 16) if not any(w % s for w in same)]
@@ -82,5 +86,7 @@ def requests_of(
                 f"these fit: {', '.join([*fits, 'channel'])}"
             )
         symmetric = settings.symmetric if own.symmetric is None else own.symmetric
-        requests[layer] = Request(name, None if size == "channel" else size, symmetric)
+        requests[layer] = Request(
+            name, None if size == "channel" else size, symmetric, activations=activations
+        )
     return requests

@@ -87,7 +87,7 @@ def plan_resources(
         groups = in_groups(inside, recipe, itemsize, room) if walked else groups
         factors = max(sum(factor_size(k, recipe, itemsize) for k in group) for group in groups)
         peaks = {"sketching and rounding": weights + factors + working}
-    refines = any(output.refines for output in outputs)
+    refines = any(output.rereads_text for output in outputs)
     if (walked or refines) and self_written:
         peaks["writing text (whole model)"] = _writing_size(model, shape, budget)
     if any(output.tune_steps for output in outputs):

@@ -42,6 +42,7 @@ class Plan:
         total = self.resources.sketches_size
         for layout in self.layouts:
             stages = 1 + bool(layout.settings.drift) + bool(layout.settings.tune_steps)
+            stages += layout.settings.calibrates_inputs
             codes = sum(k.entries * (0.6 if t.bits <= 4 else 1.1) for k, t in layout.types.items())
             total += layout.size(model) + int(stages * codes)
         return total

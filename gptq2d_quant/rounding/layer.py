@@ -136,6 +136,15 @@ class Rounder:
         back = [axis.order.argsort() if axis else None for axis in axes]
         return _permuted(codes.to(torch.int8), *back).contiguous()
 
+    def column_costs(self, errors: Tensor) -> Tensor:
+        """[stack, columns]: what each column costs under the output factor alone."""
+        errors = errors.to(self.dtype)
+        if not self.rows:
+            return errors.square().sum(1)
+        side = self.rows.rescaled(None).side
+        seen = side.unit @ _permuted(errors, self.rows.order, None)
+        return (side.pivots[:, None] @ seen.square_())[:, 0]
+
     def costs(self, errors: Tensor) -> Tensor:
         """The metric's cost of each error, from a few fixed probes of the columns.
 

@@ -45,6 +45,7 @@ class Override(Strict):
     bits: Bits | None = None
     group_size: GroupSize | None = None
     symmetric: bool | None = None
+    activations: bool | None = None
 
     @property
     def type_name(self) -> str | None:
@@ -180,13 +181,18 @@ class Rounding(Strict):
         "N",
     )
     symmetric: bool = setting(True, "Use grids with no zero point.")
+    activations: bool = setting(
+        False,
+        "Have the runtime round each layer's input too, for `nvfp4`, `mxfp4`, `fp8`, `fp8-block` "
+        "and `int8`.",
+    )
     ignore: Annotated[list[Text], BeforeValidator(commas)] = setting(
         [], "Layers to leave dense; repeat it for several patterns.", "PATTERN"
     )
     overrides: Annotated[list[dict[str, Override]], BeforeValidator(rules)] = setting(
         [],
-        "Another `type`, `bits`, `group_size` or `symmetric` for some layers, as in "
-        "`down_proj:bits=8`. Later ones win, key by key.",
+        "Another `type`, `bits`, `group_size`, `symmetric` or `activations` for some layers, as "
+        "in `down_proj:bits=8`. Later ones win, key by key.",
         "PATTERN:KEY=VALUE",
         flag="--override",
     )
@@ -242,6 +248,16 @@ class Rounding(Strict):
     @property
     def refines(self) -> bool:
         return bool(self.drift or self.tune_steps)
+
+    @property
+    def calibrates_inputs(self) -> bool:
+        """Whether any layer may have NVFP4's activations."""
+        parts = (self, *(rule for _, rule in self.rules))
+        return any(k.activations for k in parts) and any(k.type_name == "nvfp4" for k in parts)
+
+    @property
+    def rereads_text(self) -> bool:
+        return self.refines or self.calibrates_inputs
 
     @property
     def rereads_sketches(self) -> bool:

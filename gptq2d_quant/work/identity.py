@@ -19,6 +19,7 @@ _PLACES = {
 }  # fmt: skip
 # What a run did if the release that began it lacked the setting, where that is not the default.
 ADDED_SETTINGS: dict[str, Any] = {"balance": False}
+_ADDED_KEYS = ("type", "activations")  # of overrides; left out unless they are given
 _DESCRIPTIONS = {
     "weights": "the model's weights",
     "config": "the model's config",
@@ -37,7 +38,7 @@ def settings_identity(settings: Calibrated, samples: int, length: int) -> dict[s
     identity = {k: v for k, v in outcome(settings, exclude_none=False).items() if k not in _PLACES}
     if isinstance(settings, QuantizeSettings):
         identity["overrides"] = [
-            [pattern, rule.model_dump(exclude=set() if rule.type else {"type"})]
+            [pattern, rule.model_dump(exclude={k for k in _ADDED_KEYS if getattr(rule, k) is None})]
             for pattern, rule in settings.rules
         ]
     # Of the identity itself, which stored folders hold. A settings file's may differ.

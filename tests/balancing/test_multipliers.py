@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from gptq2d_quant.balancing.multipliers import GroupCosts, choose_multipliers
+from gptq2d_quant.balancing.multipliers import GroupCosts, InputCosts, choose_multipliers
 from gptq2d_quant.grids import TYPES, Request
 from gptq2d_quant.method.block import round_stack
 from gptq2d_quant.rounding.layer import Rounder, order_and_factor
@@ -85,3 +85,20 @@ def test_dead_columns_and_rows_get_finite_multipliers():
         costs = [costs_of(weight, rounder, importance)]
         c = choose_multipliers(costs, torch.arange(32), rounder.columns)
         assert 0 < c.max() <= 64.01 * c.min()
+
+
+def test_counting_the_inputs_lowers_the_error_of_rounding_both():
+    weight, rounder, (G, H) = problem(0)
+    x = torch.randn(2000, 32) @ torch.linalg.cholesky(H).T
+    inputs = InputCosts(weight[None], rounder, 16, torch.ones(1), H.diagonal()[None])
+    assert torch.allclose(rounder.column_costs(weight[None])[0], (G @ weight * weight).sum(0), 1e-3)
+
+    def error(*costs):
+        c = choose_multipliers(list(costs), torch.arange(32), rounder.columns)
+        values = round_stack((weight * c)[None], INT4, rounder.rescaled(None, c)).values()[0]
+        groups = (x / c).view(-1, 2, 16)
+        steps = groups.abs().amax(-1, keepdim=True) / 7.5
+        gap = ((groups / steps).round() * steps).flatten(1) @ values.T - x @ weight.T
+        return (gap @ G * gap).sum()
+
+    assert error(costs_of(weight, rounder), inputs) < 0.97 * error(costs_of(weight, rounder))

@@ -94,7 +94,7 @@ def test_fused_layers_share_a_global_scale(settings, models, run, tmp_path):
         ("llama", {}, {"type": "nvfp4", "symmetric": False}, "no zero points"),
         ("llama", {}, {"type": "mxfp4", "group_size": 64}, "groups of its own"),
         ("llama", {}, {"type": "fp8", "format": "gptq"}, "has no fp8"),
-        ("mixtral", WIDE, {"type": "fp8-block"}, "no runtime loads experts"),
+        ("mixtral", WIDE, {"type": "fp8-block"}, "cannot load experts in fp8-block"),
     ],
 )
 def test_refusals(kind, changes, settings, message, models, run):

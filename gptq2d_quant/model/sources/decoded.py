@@ -65,7 +65,7 @@ class Decoded(View):
 
 
 def as_dense(stored: WeightSource, exact: bool) -> WeightSource:
-    settings = _settings(stored)
+    settings = quantization_of(stored)
     found = [encoded for find in ENCODINGS for encoded in find(stored, settings)]
     source = Decoded(stored, settings, found, exact) if found or settings else stored
     how = f" by {settings['quant_method']}" if "quant_method" in settings else ""
@@ -83,7 +83,7 @@ def as_dense(stored: WeightSource, exact: bool) -> WeightSource:
     return source
 
 
-def _settings(source: WeightSource) -> dict[str, Any]:
+def quantization_of(source: WeightSource) -> dict[str, Any]:
     for config in (source.config, source.config.get("text_config") or {}):
         for key in ("quantization_config", "compression_config"):
             if key in config:

@@ -1,0 +1,42 @@
+"""Activation schemes in compressed-tensors. Each matches its weights' number type."""
+
+from typing import Any
+
+import torch
+
+from gptq2d_quant.formats.base import Types
+from gptq2d_quant.grids import NumberType
+from gptq2d_quant.grids.floats import E4M3, Float, Mxfp4, Nvfp4
+
+KERNELS = {
+    "int8": "vLLM: CUTLASS from Turing to Hopper, AITER or Triton on AMD GPUs, and CPUs",
+    "fp8": "vLLM: CUTLASS on NVIDIA GPUs from Ada on, AITER on AMD's from MI300 on, and CPUs; "
+    "Turing and Ampere leave activations unrounded",
+    "fp8-block": "vLLM: DeepGEMM, CUTLASS or Triton on NVIDIA GPUs from Ada on, AITER or Triton on "
+    "AMD's from MI300 on, and CPUs; Turing and Ampere leave activations unrounded",
+    "mxfp4": "vLLM: FlashInfer on Blackwell and AITER on MI350; from Ampere to Hopper, Marlin "
+    "leaves activations unrounded",
+    "nvfp4": "vLLM: FlashInfer or CUTLASS on Blackwell; from Turing to Hopper, Marlin leaves "
+    "activations unrounded",
+}
+
+
+def scheme(type: NumberType) -> dict[str, Any]:
+    """A config group's `input_activations`."""
+    common = {
+        "type": "float" if isinstance(type, Float) else "int",
+        "num_bits": type.bits,
+        "symmetric": True,
+        "dynamic": True,
+        "strategy": "group" if type.group_size else "token",
+        "group_size": type.group_size,
+    }
+    if isinstance(type, Nvfp4):
+        return common | {"strategy": "tensor_group", "dynamic": "local", "scale_dtype": str(E4M3)}
+    return common | ({"scale_dtype": str(torch.uint8)} if isinstance(type, Mxfp4) else {})
+
+
+def refusal(types: Types) -> str | None:
+    if any(layer.fused and t.activations and t.name == "int8" for layer, t in types.items()):
+        return "transformers cannot load int8 experts that round activations; they may be fp8"
+    return None
