@@ -53,13 +53,13 @@ def read_json(path: Path) -> dict[str, Any]:
     return value
 
 
-def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:
+def write_tensors(path: Path, tensors: dict[str, Tensor], framework: str = "pt") -> None:
     with atomic(path) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
         try:
             on_host = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
-            save_file(on_host, temporary, {"format": "pt"})
+            save_file(on_host, temporary, {"format": framework})
         except SafetensorError as error:
             code = errno.ENOSPC if "No space" in str(error) else errno.EIO
             raise OSError(code, first_line(error), str(path)) from error

@@ -125,7 +125,7 @@ UNUSUAL = {
 
 
 def auto_class(kind):
-    vision = kind in ("llava", "qwen3_vl_moe")
+    vision = kind in ("llava", "qwen3_vl_moe", "gemma3", "mistral3", "qwen3_5", "qwen3_5_moe")
     return transformers.AutoModelForImageTextToText if vision else transformers.AutoModelForCausalLM
 
 

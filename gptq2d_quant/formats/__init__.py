@@ -1,7 +1,9 @@
 """Checkpoint formats: one file or folder a container, each registering itself in `FORMATS`."""
 
 from gptq2d_quant.formats.base import FORMATS, Format, Rounded, Types
+from gptq2d_quant.formats.mlx.layout import AsOriginal
 from gptq2d_quant.model.sources import WeightSource, open_source
+from gptq2d_quant.model.sources.encodings.mlx import KIND as MLX
 from gptq2d_quant.registry import import_all
 
 __all__ = ["FORMATS", "Format", "Rounded", "Types", "read_checkpoint"]
@@ -14,4 +16,5 @@ def read_checkpoint(name: str, original: WeightSource) -> WeightSource:
     for format in FORMATS.values():
         if format.recognizes(name):
             return format.read(name, original)
-    return open_source(name, exact=True)
+    source = open_source(name, exact=True)
+    return AsOriginal(source, original) if source.decoded_from == MLX else source

@@ -28,7 +28,7 @@ def carried_keys(model: StreamedModel, layers: list[Layer]) -> dict[int | None, 
     """The stored tensors that pass through unchanged, by block."""
     blocks = {key: model.block_of(name) for name, keys in model.sources.items() for key, _ in keys}
     parameters = {layer.parameter for layer in layers}
-    replaced = {key for parameter in parameters for key, _ in model.sources[parameter]}
+    replaced = {key for parameter in parameters for key, _ in model.sources.get(parameter, ())}
     carried: dict[int | None, list[str]] = defaultdict(list)
     for key in model.source.headers:
         if key not in replaced:
@@ -53,6 +53,7 @@ class Shards(Format):
     """A subclass says what is stored for a layer, and what config.json says of it."""
 
     holds_stacked: ClassVar[bool] = False  # experts that the original stores as one 3-D tensor
+    framework: ClassVar[str] = "pt"  # whose layout the files say that they have
 
     def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
         held = {
@@ -73,10 +74,20 @@ class Shards(Format):
             config["quantization_config"] = quantization
         return {"config.json": config}
 
+    def carried(self, model: StreamedModel, types: Types) -> dict[int | None, list[str]]:
+        return carried_keys(model, list(types))
+
+    def carried_size(self, model: StreamedModel, key: str) -> int:
+        return model.source.headers[key].size
+
+    def arranged(self, model: StreamedModel, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What a shard holds, given its tensors under the original's names."""
+        return tensors
+
     def size(self, model: StreamedModel, types: Types) -> int:
-        carried = [key for keys in carried_keys(model, list(types)).values() for key in keys]
+        carried = [key for keys in self.carried(model, types).values() for key in keys]
         return (
-            sum(model.source.headers[key].size for key in carried)
+            sum(self.carried_size(model, key) for key in carried)
             + sum(self.layer_size(layer, type, model.stored_dtype) for layer, type in types.items())
             + _HEADER * (len(carried) + 3 * len(types))
         )
@@ -88,7 +99,7 @@ class Shards(Format):
         rounded: Callable[[int | None], Rounded],
         folder: SealedFolder,
     ) -> list[str]:
-        shards = _shards(model, types)
+        shards = _shards(model, types, self.carried(model, types))
         names = [f"model-{k + 1:05d}-of-{len(shards):05d}.safetensors" for k in range(len(shards))]
         places: dict[str, str] = {}
         for name, (block, keys) in progress(
@@ -98,7 +109,7 @@ class Shards(Format):
                 tensors = dict(model.source.read(keys))
                 if block is not None or name == names[-1]:
                     tensors |= self.replacements(model, rounded(block))
-                write_tensors(folder.path / name, tensors)
+                write_tensors(folder.path / name, self.arranged(model, tensors), self.framework)
                 folder.seal(name)
             with safe_open(folder.path / name, "pt") as shard:
                 places |= dict.fromkeys(shard.keys(), name)
@@ -139,9 +150,10 @@ class Shards(Format):
         return tensors
 
 
-def _shards(model: StreamedModel, types: Types) -> list[tuple[int | None, list[str]]]:
+def _shards(
+    model: StreamedModel, types: Types, carried: dict[int | None, list[str]]
+) -> list[tuple[int | None, list[str]]]:
     """Each shard's block, and the tensors that it carries over. Those outside blocks come last."""
-    carried = carried_keys(model, list(types))
     rest: list[list[str]] = []
     room = 0
     for key in carried[None]:

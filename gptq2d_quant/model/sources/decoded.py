@@ -28,7 +28,9 @@ class Decoded(View):
     ) -> None:
         super().__init__(stored)
         self._encoded = {encoded.key: encoded for encoded in found}
-        self.config = without(stored.config, "quantization_config", "compression_config")
+        self.config = without(
+            stored.config, "quantization_config", "compression_config", "quantization"
+        )
         self.decoded_from = " and ".join(sorted({encoded.kind for encoded in found})) or None
         groups = settings.get("config_groups", {}).values()
         self.rounds_activations = bool(found) and (

@@ -1,10 +1,12 @@
 """Ways of storing quantized weights. Each is one file here, which registers itself."""
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+import transformers
 from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
 from torch import Tensor
 
@@ -40,6 +42,15 @@ def weight_schemes(settings: dict[str, Any]) -> list[dict[str, Any]]:
     """How each of compressed-tensors' groups rounds its weights."""
     groups = settings.get("config_groups", {}).values()
     return [g["weights"] for g in groups if isinstance(g, dict) and g.get("weights")]
+
+
+def uses_conv1d(config: dict[str, Any]) -> bool:
+    """Whether the model's blocks keep their matrices as inputs × outputs, as GPT-2's do."""
+    if config.get("model_type") not in transformers.CONFIG_MAPPING:
+        return False
+    kind = transformers.CONFIG_MAPPING[config["model_type"]]
+    model = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None)
+    return model is not None and hasattr(sys.modules[model.__module__], "Conv1D")
 
 
 def unpack(words: Tensor, bits: int, columns: int) -> Tensor:

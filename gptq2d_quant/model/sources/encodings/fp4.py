@@ -46,10 +46,10 @@ def find_fp4(source: WeightSource, settings: dict[str, Any]) -> Iterator[Encoded
                 factor=f"{name}_scale_2",  # ModelOpt
             )
             if headers[scales].shape == (*rows_, 2 * pairs // group):
-                yield Encoded(name, (*rows_, 2 * pairs), kind, parts, _decode)
+                yield Encoded(name, (*rows_, 2 * pairs), kind, parts, decode_fp4)
 
 
-def _decode(
+def decode_fp4(
     codes: Tensor, scales: Tensor, divisor: Tensor | None = None, factor: Tensor | None = None
 ) -> Tensor:
     levels = torch.tensor(_MAGNITUDES, device=codes.device)
@@ -65,4 +65,4 @@ def _decode(
 
 
 def _transposed(codes: Tensor, scales: Tensor) -> Tensor:
-    return _decode(codes, scales).T
+    return decode_fp4(codes, scales).T

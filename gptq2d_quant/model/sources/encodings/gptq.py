@@ -1,17 +1,15 @@
 """The layout of AutoGPTQ and GPTQModel."""
 
-import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import torch
-import transformers
 from torch import Tensor
 
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.model.sources.base import WeightSource
-from gptq2d_quant.model.sources.encodings import Encoded, encoding, present, unpack
+from gptq2d_quant.model.sources.encodings import Encoded, encoding, present, unpack, uses_conv1d
 
 
 @encoding
@@ -20,7 +18,7 @@ def find_gptq(source: WeightSource, settings: dict[str, Any]) -> Iterator[Encode
     version = settings.get("checkpoint_format", settings.get("format", "gptq"))
     if settings.get("quant_method") != "gptq" or version not in ("gptq", "gptq_v2"):
         return
-    headers, conv1d = source.headers, _uses_conv1d(source.config)
+    headers, conv1d = source.headers, uses_conv1d(source.config)
     for key, header in headers.items():
         layer, _, leaf = key.rpartition(".")
         if leaf != "qweight":
@@ -40,15 +38,6 @@ def find_gptq(source: WeightSource, settings: dict[str, Any]) -> Iterator[Encode
         shape = (columns, rows) if conv1d else (rows, columns)
         decode = partial(_decode, 32 * words // columns, columns, version == "gptq", conv1d)
         yield Encoded(f"{layer}.weight", shape, "GPTQ", parts, decode)
-
-
-def _uses_conv1d(config: dict[str, Any]) -> bool:
-    """Whether the model's blocks keep their matrices as inputs × outputs, as GPT-2's do."""
-    if config.get("model_type") not in transformers.CONFIG_MAPPING:
-        return False
-    kind = transformers.CONFIG_MAPPING[config["model_type"]]
-    model = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None)
-    return model is not None and hasattr(sys.modules[model.__module__], "Conv1D")
 
 
 def _decode(

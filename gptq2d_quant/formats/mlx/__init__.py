@@ -1,0 +1,135 @@
+"""MLX's affine quantization, in the layout that `mlx_lm.convert` leaves."""
+
+import math
+from collections import Counter, defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.mlx import config as configs
+from gptq2d_quant.formats.mlx.architectures import ARCHITECTURES
+from gptq2d_quant.formats.mlx.layout import AsOriginal, Layout
+from gptq2d_quant.formats.packing import pack
+from gptq2d_quant.formats.shards import Shards
+from gptq2d_quant.grids import NumberType, Quantized, Request
+from gptq2d_quant.grids.affine import Affine
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.sources import WeightSource, open_source
+from gptq2d_quant.model.streamed import StreamedModel
+
+_GROUP_SIZES = (32, 64, 128)
+_EXACT = ("A_log", "e_score_correction_bias")  # keep their dtype, as in mlx-lm
+
+
+class Mlx(Shards):
+    name = "mlx"
+    type_names = tuple(f"int{bits}" for bits in (2, 3, 4, 5, 6, 8))
+    holds_ends = True
+    framework = "mlx"
+
+    def group_sizes(self, type_name: str) -> tuple[int, ...]:
+        return (64, 32)  # 64 is what MLX's users expect
+
+    def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
+        own = ARCHITECTURES.get(model.source.config["model_type"])
+        return {
+            layer: Affine(
+                request.name, int(request.name[3:]), request.group_size, model.stored_dtype
+            )
+            for layer, request in requests.items()
+            if not layer.shape[1] % min(_GROUP_SIZES)
+            and not (own and layer.name.endswith(own.unrounded))
+        }
+
+    def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
+        if not layers:
+            return f"no layer's width is a multiple of {min(_GROUP_SIZES)}"
+        return configs.refusal(model)
+
+    def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
+        stacks: dict[str, set[NumberType]] = defaultdict(set)
+        for layer, type in types.items():
+            if type.group_size not in _GROUP_SIZES:
+                return (
+                    f"its groups are of 32, 64 or 128, not {type.group_size or 'a whole channel'}"
+                )
+            stacks[layer.family].add(type)
+        if mixed := [family for family, kinds in stacks.items() if len(kinds) > 1]:
+            return f"{mixed[0]} is one tensor, so it needs one scheme"
+        for parameter, entries in _entries(types).items():
+            if entries < model.empty[parameter].numel():
+                return f"the experts in {parameter} must all be quantized or all be ignored"
+        return None
+
+    def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
+        return configs.warnings(model)
+
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        families: dict[str, list[Layer]] = defaultdict(list)
+        for layer in layers:
+            families[layer.family].append(layer)
+        return list(families.values())
+
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {
+            "weight": pack(stack.codes, stack.type.bits).view(torch.uint32),
+            "scales": stack.parameters["scales"],
+            "biases": stack.parameters["offsets"],
+        }
+
+    def carried(self, model: StreamedModel, types: Types) -> dict[int | None, list[str]]:
+        """mlx-lm refuses tensors that it has no place for, such as a draft block's."""
+        layout, spare = Layout(model.source), set(model.unused_keys)
+        spare |= {f"{layer.stored}.weight" for layer in types}
+        heads = [key for key in model.source.headers if key.endswith("lm_head.weight")]
+        if configs.is_tied(model):
+            spare |= {
+                k for k in heads if layout.module(k.removesuffix(".weight")).endswith("lm_head")
+            }
+        carried = super().carried(model, types)
+        for keys in carried.values():
+            keys[:] = [key for key in keys if key not in spare and layout.place(key)]
+        return carried
+
+    def carried_size(self, model: StreamedModel, key: str) -> int:
+        header = model.source.headers[key]
+        return math.prod(header.shape) * _dtype(model, key, header.dtype).itemsize
+
+    def arranged(self, model: StreamedModel, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        arranged = Layout(model.source).arranged(tensors)
+        return {key: t.to(_dtype(model, key, t.dtype)) for key, t in arranged.items()}
+
+    def config_files(self, model: StreamedModel, types: Types) -> dict[str, dict[str, Any]]:
+        layout, ((usual, _),) = Layout(model.source), Counter(types.values()).most_common(1)
+        others = {layout.module(k.stored): _scheme(t) for k, t in types.items() if t != usual}
+        entries = dict.fromkeys(("quantization", "quantization_config"), _scheme(usual) | others)
+        return {"config.json": configs.for_mlx(model) | entries}
+
+    def read(self, name: str, original: WeightSource) -> WeightSource:
+        return AsOriginal(open_source(name, exact=True), original)
+
+    def kernels(self, type: NumberType) -> str:
+        return "MLX: affine"
+
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        command = '# pip install mlx-lm\nmlx_lm.generate --model NAME --prompt "Hello"'
+        return [Usage("mlx-lm", "sh", command)]
+
+
+def _scheme(type: NumberType) -> dict[str, Any]:
+    return {"group_size": type.group_size, "bits": type.bits, "mode": "affine"}
+
+
+def _entries(types: Types) -> Counter[str]:
+    """How many of each parameter's entries are quantized."""
+    counts: Counter[str] = Counter()
+    for layer in types:
+        counts[layer.parameter] += layer.entries
+    return counts
+
+
+def _dtype(model: StreamedModel, key: str, stored: torch.dtype) -> torch.dtype:
+    """MLX computes in the widest dtype that it meets, so the tensors get the model's."""
+    return model.stored_dtype if stored.is_floating_point and not key.endswith(_EXACT) else stored
