@@ -1,0 +1,172 @@
+"""The layout of any architecture, found by matching an unquantized file's values to the model's."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.console import progress, some
+from gptq2d_quant.errors import UserError
+from gptq2d_quant.formats.gguf.container import DENSE, Entry, GgufFile
+from gptq2d_quant.formats.gguf.families import tensor_namer
+from gptq2d_quant.formats.gguf.layout import (
+    EMBEDDING,
+    HEAD,
+    Blueprint,
+    Constant,
+    Layout,
+    Place,
+    holding,
+    layers_by_parameter,
+    row_dimension,
+    stored_values,
+    text_parameters,
+)
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.streamed import StreamedModel
+
+_HASHED = 32  # entries of a row that nominate it; the whole tensor is compared afterwards
+
+
+def template_blueprint(model: StreamedModel, path: Path) -> Blueprint:
+    file = GgufFile(path)
+    if rounded := [entry.name for entry in file.entries.values() if entry.type not in DENSE]:
+        raise UserError(f"the template {path} must be F32, F16 or BF16, and {rounded[0]} is not")
+    layers, namer = layers_by_parameter(model), tensor_namer(file.architecture, len(model.blocks))
+    entries, parameters = defaultdict(list), defaultdict(list)
+    for entry in file.entries.values():
+        found = re.match(r"blk\.(\d+)\.", entry.name)
+        entries[int(found[1]) if found else None].append(entry)
+    for name in text_parameters(model):
+        parameters[model.block_of(name)].append(name)
+    places = []
+    for block, names in progress(parameters.items(), "Matching the template", "block"):
+        values = {name: stored_values(model, name) for name in names}
+        proved = _match(file, entries[block], values, layers, namer)
+        _check_same_weights(file, entries[block], proved, values, layers)
+        places += proved
+    placed = {place.name for place in places}
+    constants = [
+        Constant(entry.name, entry.shape, entry.type, partial(file.values, entry.name))
+        for entry in file.entries.values()
+        if entry.name not in placed
+    ]
+    warnings = []
+    if constants:
+        kinds = dict.fromkeys(re.sub(r"^blk\.\d+\.", "", constant.name) for constant in constants)
+        warnings.append(
+            f"The origin of {some(kinds, 12)} could not be proved. They are copied from the "
+            "template, and are neither rounded nor balanced."
+        )
+    return Blueprint(Layout(file.architecture, places, constants), file.metadata(), warnings)
+
+
+def _match(
+    file: GgufFile,
+    entries: list[Entry],
+    values: dict[str, Tensor],
+    layers: dict[str, list[Layer]],
+    namer: Callable[[str], str | None],
+) -> list[Place]:
+    """The places of one block's tensors, where just one origin gives their very values."""
+    places: dict[str, Place] = {}
+    for entry in sorted(entries, key=lambda entry: entry.name.endswith(".bias")):
+        target = file.values(entry.name)
+        weight = places.get(entry.name.removesuffix(".bias") + ".weight")
+        found = [
+            place
+            for place in _candidates(entry, target, values, layers, weight)
+            if place.take(values[place.parameter]).to(DENSE[entry.type]).float().equal(target)
+        ]
+        if len({place.parameter for place in found}) > 1:
+            found = [place for place in found if namer(place.parameter) == entry.name]
+        if found:
+            places[entry.name] = found[0]
+    proved = defaultdict(list)
+    for place in places.values():
+        proved[place.parameter].append(place)
+    return [place for name, own in proved.items() if _cover(own, values[name]) for place in own]
+
+
+def _cover(places: list[Place], tensor: Tensor) -> bool:
+    """Rows that were not found are in some other tensor, which would not follow their changes."""
+    if any(place.rows is None or place.name in (EMBEDDING, HEAD) for place in places):
+        return True
+    rows = torch.cat([place.rows for place in places if place.rows is not None])
+    return len(rows.unique()) == tensor.shape[-1 if places[0].transposed else row_dimension(tensor)]
+
+
+def _candidates(
+    entry: Entry,
+    target: Tensor,
+    values: dict[str, Tensor],
+    layers: dict[str, list[Layer]],
+    weight: Place | None,
+) -> Iterator[Place]:
+    if weight and (bias := weight.parameter.removesuffix(".weight") + ".bias") in values:
+        # A bias has equal entries too often to show its own order.
+        count = values[bias].numel() if weight.rows is None else len(weight.rows)
+        if values[bias].ndim == 1 and count == target.numel():
+            yield Place(entry.name, entry.shape, bias, weight.rows)
+        return
+    for (name, tensor), shift in product(values.items(), (0, 1)):
+        own = layers.get(name, [])
+        transposed = bool(own) and own[0].transposed
+        tensor = tensor.mT if transposed else tensor
+        if shift and tensor.ndim > 1:
+            continue
+        place = Place(entry.name, entry.shape, name, None, transposed, shift, holding(own, None))
+        if tensor.squeeze().shape == target.squeeze().shape:
+            yield place
+        if own and (tensor.shape[:-2], tensor.shape[-1]) == (target.shape[:-2], target.shape[-1]):
+            rows = _find_rows(target, tensor, DENSE[entry.type], own[0].block is None)
+            if rows is not None:
+                yield replace(place, rows=rows, layers=holding(own, rows))
+
+
+def _find_rows(target: Tensor, tensor: Tensor, dtype: torch.dtype, end: bool) -> Tensor | None:
+    """Which row of `tensor` each of the target's seems to be, going by a stack's first matrix."""
+    if target.ndim < 2 or target.shape[-2] > tensor.shape[-2]:
+        return None
+    if end:  # tokens keep their numbers, and padding may be cut off
+        return torch.arange(len(target))
+
+    def keys(stack: Tensor) -> list[bytes]:
+        matrix = stack.reshape(-1, *stack.shape[-2:])[0, :, :_HASHED]
+        return [row.tobytes() for row in matrix.to(dtype).float().numpy()]
+
+    numbers = {key: row for row, key in enumerate(keys(tensor))}
+    rows = [numbers.get(key, -1) for key in keys(target)]
+    return None if -1 in rows or len(numbers) < tensor.shape[-2] else torch.tensor(rows)
+
+
+def _check_same_weights(
+    file: GgufFile,
+    entries: list[Entry],
+    proved: list[Place],
+    values: dict[str, Tensor],
+    layers: dict[str, list[Layer]],
+) -> None:
+    """A layer with no place must at least have all its values among the unexplained ones."""
+    placed, found = {place.name for place in proved}, {place.parameter for place in proved}
+    rest = [entry for entry in entries if entry.name not in placed]
+    lost = [name for name in values if layers.get(name) and name not in found]
+    if not lost:
+        return
+    dtype = DENSE[max(rest, key=lambda entry: math.prod(entry.shape)).type] if rest else None
+    pool = torch.cat([torch.empty(0), *(file.values(entry.name).flatten() for entry in rest)])
+    pool = pool.to(dtype).float().sort().values
+    for name in lost:
+        distinct, counts = values[name].to(dtype).float().unique(return_counts=True)
+        first, last = (torch.searchsorted(pool, distinct, right=right) for right in (False, True))
+        if (last - first < counts).any():
+            raise UserError(
+                f"the template {file.path} was made from other weights: it lacks {name}'s values"
+            )

@@ -1,0 +1,206 @@
+"""Against llama.cpp itself, whose programs must be on the PATH.
+
+The tests of its converter also need LLAMA_CPP_SOURCE to name a checkout.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from gguf_toys import (
+    FAMILIES,
+    GEMMA3_WITH_VISION,
+    TEXT,
+    WIDE,
+    assigned,
+    byte_level_tokenizer,
+    convert,
+    edit_json,
+    opened,
+    piece_tokenizer,
+    toy,
+)
+from tiny import load, with_values
+
+from gptq2d_quant.formats.gguf import Gguf
+from gptq2d_quant.formats.gguf.container import GgufFile
+from gptq2d_quant.formats.gguf.families import built_in_layout
+from gptq2d_quant.formats.gguf.mixes import MIXES
+from gptq2d_quant.formats.gguf.pre_tokenizers import BYTE_LEVEL
+from gptq2d_quant.grids.blocks import BLOCK_TYPES
+
+pytestmark = pytest.mark.skipif(not shutil.which("llama-debug"), reason="needs llama.cpp")
+
+
+def call(*words):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stderr[-2000:]
+    return done.stdout
+
+
+def error_in_llama_cpp(path, model, context=256):
+    """Of the last position's logits, relative to their spread."""
+    flags = f"-t 1 -c {context} -ctk f32 -ctv f32 -fa off --no-warmup --save-logits".split()
+    call("llama-debug", "-m", path, "-p", TEXT, *flags, "--logits-output-dir", path.parent)
+    saved = path.parent / f"llamacpp-{path.stem}"
+    ids = torch.from_numpy(np.fromfile(f"{saved}-tokens.bin", np.int32)).long()
+    with torch.no_grad():
+        expected = model(input_ids=ids[None]).logits[0, -1]
+    found = torch.from_numpy(np.fromfile(f"{saved}.bin", np.float32))
+    return float((found - expected).std() / expected.std())
+
+
+def eager(folder):
+    """Only eager attention caps Gemma 2's scores."""
+    return transformers.AutoModelForCausalLM.from_pretrained(folder, attn_implementation="eager")
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_each_family_gives_transformers_logits(tmp_path, kind):
+    folder = toy(tmp_path / "model", kind)
+    assert error_in_llama_cpp(convert(folder)[0], eager(folder)) < 2e-3
+
+
+def test_gemma3_with_a_vision_tower(tmp_path):
+    folder = toy(tmp_path / "model", "gemma3", **GEMMA3_WITH_VISION)
+    assert error_in_llama_cpp(convert(folder)[0], eager(folder)) < 2e-3
+
+
+@pytest.mark.parametrize("kind", ["gpt_neox", "qwen2_moe"])
+def test_a_tied_head_where_llama_cpp_needs_its_own(tmp_path, kind):
+    folder = toy(tmp_path / "model", kind, tie_word_embeddings=True)
+    assert error_in_llama_cpp(convert(folder)[0], eager(folder)) < 2e-3
+
+
+def test_shards(tmp_path):
+    folder = toy(tmp_path / "model")
+    assert error_in_llama_cpp(convert(folder, max_shard_size=90_000)[0], eager(folder)) < 2e-3
+
+
+STRETCHED = {"factor": 4.0, "original_max_position_embeddings": 32}
+SPANS = {"short_factor": [1.0, 1.1, 1.2, 1.3], "long_factor": [1.5, 2.0, 3.0, 4.0]}
+
+
+@pytest.mark.parametrize("spelling", ["rope_parameters", "rope_scaling"])
+@pytest.mark.parametrize(
+    ("kind", "rope"),
+    [
+        ("llama", STRETCHED | {"rope_type": "llama3", "low_freq_factor": 1, "high_freq_factor": 4}),
+        ("llama", {"rope_type": "linear", "factor": 4.0}),
+        ("qwen2", STRETCHED | {"rope_type": "yarn"}),
+        ("qwen3", STRETCHED | {"rope_type": "yarn", "attention_factor": 1.4}),
+        ("phi3", SPANS | {"rope_type": "longrope"}),
+        ("gemma3_text", {"rope_type": "linear", "factor": 8.0}),
+    ],
+)
+def test_rope_scaling_past_the_original_context(tmp_path, kind, rope, spelling):
+    folder = toy(tmp_path / "model", kind)
+    plain, path = eager(folder), folder / "config.json"
+    config = json.loads(path.read_text())
+    del config["rope_parameters"]
+    config |= {"rope_theta": 1e4, "rope_scaling": rope, "original_max_position_embeddings": 32}
+    path.write_text(json.dumps(config))
+    if spelling == "rope_parameters":
+        transformers.AutoConfig.from_pretrained(folder).save_pretrained(folder)
+    assert spelling in json.loads(path.read_text())
+    file, _ = convert(folder)
+    assert error_in_llama_cpp(file, eager(folder)) < 2e-3 < error_in_llama_cpp(file, plain) / 10
+
+
+@pytest.mark.parametrize("name", BLOCK_TYPES)
+def test_each_type_runs_as_its_values_do(tmp_path, name):
+    """The kernels round activations to 8 bits, which is all that is left of the error."""
+    folder = toy(tmp_path / "model", **WIDE, initializer_range=0.03)
+    path, values = convert(folder, "Q8_0", {"": name})
+    assert error_in_llama_cpp(path, with_values(load(folder), values)) < 0.03
+
+
+@pytest.mark.parametrize("name", [*BYTE_LEVEL, "pieces", "prefixed pieces"])
+def test_tokenizers(tmp_path, name):
+    folder = toy(tmp_path / "model", vocab_size=448)
+    if "pieces" in name:
+        tokenizer = piece_tokenizer(folder, "prefixed" in name)
+    else:
+        tokenizer = byte_level_tokenizer(folder, name)
+    tokenizer.add_tokens([transformers.AddedToken("<|turn|>", special=True)])
+    tokenizer.add_tokens([transformers.AddedToken("<think>", normalized=False)])
+    tokenizer.save_pretrained(folder)
+    text = f"{TEXT}<|turn|>{TEXT[::-1]}<think> so"
+    (tmp_path / "text").write_bytes(text.encode())
+    flags = ["-f", tmp_path / "text", "--ids", "--no-escape", "--log-disable"]
+    found = call("llama-tokenize", "-m", convert(folder)[0], *flags)
+    assert json.loads(found) == tokenizer.encode(text)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes"),
+    [
+        ("mistral", WIDE | {"num_hidden_layers": 16, "num_key_value_heads": 1}),
+        ("qwen2", {"num_hidden_layers": 9, "intermediate_size": 256}),
+        ("gpt_neox", {"hidden_size": 256, "intermediate_size": 96, "num_hidden_layers": 6}),
+        ("mixtral", WIDE | {"num_local_experts": 8}),
+        ("qwen2_moe", WIDE | {"num_hidden_layers": 8, "shared_expert_intermediate_size": 256}),
+        ("mistral", {"num_hidden_layers": 80, "intermediate_size": 32}),
+    ],
+)
+def test_mixes_have_llama_quantizes_types(tmp_path, kind, changes):
+    folder = toy(tmp_path / "model", kind, **changes)
+    dense, model = convert(folder)[0], opened(folder)
+    (tmp_path / "text").write_text(TEXT * 4)
+    imatrix = tmp_path / "imatrix.gguf"
+    flags = ["-c", 64, "-t", 1, "--no-ppl", "--process-output", "-o", imatrix]
+    call("llama-imatrix", "-m", dense, "-f", tmp_path / "text", *flags)
+    places = [place for place in built_in_layout(model).places if place.layers]
+    for mix in MIXES:
+        call("llama-quantize", "--imatrix", imatrix, dense, tmp_path / "theirs.gguf", mix, 1)
+        theirs, types = GgufFile(tmp_path / "theirs.gguf").entries, assigned(model, Gguf(mix))
+        ours = {p.name: str(types.get(p.layers[0], "F32")) for p in places}
+        assert ours == {name: theirs[name].type for name in ours}, mix
+
+
+@pytest.fixture
+def reference():
+    """Runs llama.cpp's converter. It knows tokenizers by hash, so it is told what a toy's is."""
+    if not (source := os.environ.get("LLAMA_CPP_SOURCE")):
+        pytest.skip("needs LLAMA_CPP_SOURCE")
+
+    def run(folder):
+        output = folder.parent / "reference.gguf"
+        script = (
+            "import runpy, sys; sys.path[:0] = sys.argv[1], sys.argv[1] + '/gguf-py'\n"
+            "from conversion.base import TextModel as T\n"
+            "T.get_vocab_base_pre = lambda *_: 'gpt-2'\n"
+            "T._set_vocab_sentencepiece = T._set_vocab_gpt2\n"
+            "runpy.run_path(sys.argv.pop(1) + '/convert_hf_to_gguf.py', run_name='__main__')"
+        )
+        call(sys.executable, "-c", script, source, folder, "--outtype", "f32", "--outfile", output)
+        return output
+
+    return run
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_each_family_has_the_converters_tensors(tmp_path, kind, reference):
+    folder = toy(tmp_path / "model", kind, vocab_size=259)
+    ours = GgufFile(convert(folder)[0])
+    edit_json(folder / "config.json", rotary_pct=0.25, n_ctx=128)  # older spellings that it wants
+    edit_json(folder / "tokenizer_config.json", tokenizer_class="GPT2Tokenizer")
+    theirs = GgufFile(reference(folder))
+    assert ours.entries.keys() == theirs.entries.keys()
+    for name in ours.entries:
+        assert ours.values(name).squeeze().equal(theirs.values(name).squeeze()), name
+
+
+@pytest.mark.parametrize("kind", ["granite", "olmo2"])
+def test_other_families_through_a_template(tmp_path, kind, reference):
+    folder = toy(tmp_path / "model", kind, vocab_size=448)
+    byte_level_tokenizer(folder, "gpt-2")
+    path, values = convert(folder, "Q4_0", template=str(reference(folder)))
+    assert len(values) == 16
+    assert error_in_llama_cpp(path, with_values(load(folder), values)) < 0.03
