@@ -158,7 +158,7 @@ def _sketcher(
     model, needs = walks.segments.model, plan.resources
     if isinstance(settings, QuantizeSettings) and settings.hessians:
         return Sketcher(model, work, store=SketchStore.open(Path(settings.hessians)))
-    if settings.sketch == "none":
+    if settings.sketch == "none" or not plan.layers:
         return Sketcher(model, work)
     how = RECIPES[settings.sketch], settings.power_iters, settings.fp64_accum
     collector = partial(start_collector, walks, windows, *how, needs.room, needs.slots, work.ranks)
@@ -172,8 +172,8 @@ def _refined(
     model, layout = sketcher.model, output.layout
     codes, own, history = output.codes(model), layout.settings, list[dict[str, Any]]()
     walks = replace(walks, folder=walks.folder / (layout.name or ""))
-    if own.refines:
-        target = target_of(layout.types, own)
+    if own.refines and layout.types:
+        target = target_of(layout, model)
         codes, history = refine(
             walks,
             windows.calibration,

@@ -93,7 +93,8 @@ def score_checkpoints(
                 layout = one.output.layout
                 with closing(layout.format.read(str(one.path), model.source)) as source:
                     one.scores = scorer.score(rival(source, model)) | {"text": text}
-                if settings.hessians or settings.sketch != "none" or layout.settings.refines:
+                sketched = settings.hessians or settings.sketch != "none"
+                if layout.types and (sketched or layout.settings.refines):
                     plain = scorer.score_plain_rounding(layout.types)
                     one.scores["plain_rounding"] = brief(plain)
 

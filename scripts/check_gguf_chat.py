@@ -15,7 +15,9 @@ from gptq2d_quant import quantize
 
 HOST = "127.0.0.1"
 CHAT = [{"role": "user", "content": "What is the capital of France?"}]
-TEXT = "It's 12345 o'clock,  isn't IT?\n\n  Naïve 日本 🙂<|im_end|>\n\tdef f(x):\r\n    return x**2\n"
+TEXT = (
+    "It's 12345 o'clock,  isn't IT?\n\n  Naïve 日本 🙂<|im_end|>\n\tdef f(x):\r\n    return x**2\n"
+)
 
 
 def ask(port: int, path: str, body: Any = None) -> Any:

@@ -60,15 +60,23 @@ def measure(args: argparse.Namespace, folder: Path, type: str) -> dict[str, dict
     )  # fmt: skip
     sketches = args.hessians or folder / "sketches"
     if not args.hessians:
-        sketch(args.model, sketches, calibration=args.calibration, samples=args.samples, seq_len=WINDOW)
+        sketch(
+            args.model, sketches, calibration=args.calibration, samples=args.samples, seq_len=WINDOW
+        )
     if mix := type.partition("size-of-")[2]:
         size = ours(mix, type=mix, hessians=sketches).stat().st_size
-        return {"gptq2d": score(ours(type, type="gguf", target_size=size, hessians=sketches), base, threads)}
+        return {
+            "gptq2d": score(
+                ours(type, type="gguf", target_size=size, hessians=sketches), base, threads
+            )
+        }
     imatrix = made(
         folder / "imatrix.gguf", "llama-imatrix", *common, "-f", args.calibration,
         "--chunks", args.samples, "--no-ppl", "--process-output", "--output-format", "gguf", "-o", ...,
     )  # fmt: skip
-    theirs = made(folder / f"{type}.gguf", "llama-quantize", "--imatrix", imatrix, dense, ..., type, threads)
+    theirs = made(
+        folder / f"{type}.gguf", "llama-quantize", "--imatrix", imatrix, dense, ..., type, threads
+    )
     files = (theirs, ours(type, type=type, hessians=sketches))
     return {tool: score(file, base, threads) for tool, file in zip(TOOLS, files, strict=True)}
 

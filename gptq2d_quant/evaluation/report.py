@@ -29,7 +29,7 @@ def settled(layout: Layout, model: StreamedModel, samples: int, length: int) -> 
         chosen = (layer for layers in layout.choice.sets for layer in layers)
         rules = {layer.family: Override(type=types[layer].name) for layer in chosen}
         update |= {"overrides": [*settings.overrides, rules], "target_bits": None}
-        update["allowed_bits"] = []
+        update |= {"target_size": None, "allowed_bits": []}
     return settings.model_copy(update=update)
 
 
@@ -68,6 +68,7 @@ def shown_settings(
 ) -> dict[str, Any]:
     """With stored sketches, their own record says how they were made."""
     shown = outcome(settings) | {"model": public_name(settings.model), "calibration": sources}
+    shown |= {k: public_name(shown[k]) for k in ("types_from", "gguf_template") if k in shown}
     if settings.hessians:
         own = ("sketch", "labels", "power_iters", "fp64_accum", "samples", "seq_len", "calibration")
         shown = {key: value for key, value in shown.items() if key not in own}
@@ -103,12 +104,12 @@ def describe_result(
         "decoded_from": source.decoded_from,
         "licence": licence_of(source.folder),
         "format": format.name,
-        "schemes": list(dict.fromkeys(map(str, types.values()))),
+        "schemes": list(dict.fromkeys(map(str, types.values()))) or ["not rounded"],
         "sizes": {
             "original_bytes": source.stored_size,
             "quantized_bytes": sum(weight_files.values()),
-            "code_bits": average_bits(types),
-            "stored_bits": 8 * packed / sum(layer.entries for layer in types),
+            "code_bits": average_bits(types) if types else None,
+            "stored_bits": 8 * packed / sum(layer.entries for layer in types) if types else None,
         },
         "predicted_gain_over_plain_rounding": _gain(layers),
         "usage": [vars(usage) for usage in format.usage(types, list(weight_files))],

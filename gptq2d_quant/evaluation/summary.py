@@ -46,11 +46,11 @@ def score_rows(scores: dict[str, Any]) -> Rows:
 
 def result_rows(report: dict[str, Any]) -> Rows:
     sizes = report["sizes"]
-    bits = f"{sizes['code_bits']:.2f} in codes, {sizes['stored_bits']:.2f} as stored"
+    bits = "{code_bits:.2f} in codes, {stored_bits:.2f} as stored"
     return [
         ("Format", f"{report['format']}: {'; '.join(report['schemes'])}"),
         ("Size", f"{size_text(sizes['original_bytes'])} → {size_text(sizes['quantized_bytes'])}"),
-        ("Bits a weight", bits),
+        *([("Bits a weight", bits.format(**sizes))] if sizes["code_bits"] else []),
         *(score_rows(report["evaluation"]) if report["evaluation"] else []),
         ("Time", f"{sum(report['seconds'].values()):.0f} s"),
     ]

@@ -13,6 +13,7 @@ from gptq2d_quant.grids import TYPES, NumberType, Quantized, Request, floats
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.settings.schema import QuantizeSettings
 
 Types = dict[Layer, NumberType]
 
@@ -55,6 +56,22 @@ class Format(ABC):
         if "name" in vars(cls):
             FORMATS[cls.name] = cls()
 
+    def for_output(self, settings: QuantizeSettings) -> "Format":
+        """The format with whichever of one output's settings are its own."""
+        return self
+
+    def inputs_digest(self, model: StreamedModel) -> str | None:
+        """A hash of what it takes from the files that those settings name."""
+        return None
+
+    def missing_type(self, name: str) -> str | None:
+        """What to say of a type that the container has, and this tool does not write."""
+        return None
+
+    def choices(self, widths: list[int]) -> list[str]:
+        """The types that a target may choose among for these bits, smallest first."""
+        return [f"int{bits}" for bits in widths]
+
     def scale_dtypes(self, model_dtype: torch.dtype) -> tuple[torch.dtype, ...]:
         """Dtypes that a scale passes through; the last is stored. Loaders cast to the model's."""
         return (model_dtype,)
@@ -80,6 +97,18 @@ class Format(ABC):
     def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
         """What it can hold, but a user should hear of. `layers` includes the ignored ones."""
         return []
+
+    def why_dense(self) -> str:
+        """Of the layers that `assign` leaves out."""
+        return f"the {self.name} format has no layout for it; dense has"
+
+    def fixed(self, model: StreamedModel) -> frozenset[str]:
+        """The model's tensors that must not change, since the checkpoint would not follow."""
+        return frozenset()
+
+    def copies(self, model: StreamedModel, layer: Layer) -> int:
+        """How many times a layer is stored."""
+        return 1
 
     def fused(self, layers: list[Layer]) -> list[list[Layer]]:
         """The layers, in sets that its runtimes need to share a type."""

@@ -22,6 +22,7 @@ class Request:
     group_size: int | None = None  # None is one group a row
     symmetric: bool = True
     activations: bool = False
+    explicit: bool = False  # asked of this layer alone, and not of the model as a whole
 
 
 class NumberType(ABC):

@@ -72,7 +72,9 @@ class BlockType(NumberType):
         zeros = None if self.symmetric else torch.full_like(scales, lowest, dtype=torch.int8)
         return zeros, None if self.table is None else scales.new_tensor(self.table)
 
-    def _best(self, groups: Tensor, costs: Tensor, scales: Tensor, offsets: Tensor | None) -> Tensor:
+    def _best(
+        self, groups: Tensor, costs: Tensor, scales: Tensor, offsets: Tensor | None
+    ) -> Tensor:
         """[rows, G, 1]: which of the candidates along the last dimension does least harm."""
         zeros, levels = self._levels(scales[..., :1])
         errors = candidate_errors(

@@ -32,10 +32,13 @@ class Target:
     regularization: Regularization = field(default_factory=Regularization)
     balance: bool = True
     backend: str = "auto"
+    fixed: frozenset[str] = frozenset()  # the model's tensors that must not change
 
     def can_use(self, fold: Fold) -> bool:
         makers = [fold.maker] if isinstance(fold.maker, Layer) else []
         held = all(layer in self.types for layer in (*fold.readers, *makers))
+        weight = fold.maker if isinstance(fold.maker, str) else fold.maker.parameter
+        held = held and self.fixed.isdisjoint((weight, weight.removesuffix(".weight") + ".bias"))
         return self.balance and held and any(self.types[k].balances for k in fold.readers)
 
 

@@ -16,8 +16,9 @@ from gptq2d_quant.method.units import share_out, units_of
 from gptq2d_quant.model.folds import Fold, find_folds
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.segments import Segments
+from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.plan.allocation import Choice
-from gptq2d_quant.settings.schema import Rounding
+from gptq2d_quant.plan.layout import Layout
 from gptq2d_quant.sketches.regularize import Regularization
 from gptq2d_quant.sketches.store import SketchStore
 from gptq2d_quant.work.codes import CodeStore
@@ -31,7 +32,8 @@ def store_sketches(sketcher: Sketcher, layers: list[Layer], store: SketchStore) 
         store.write_all(supply({layer: 0 for layer in layers if layer.block == block}))
 
 
-def target_of(types: Types, settings: Rounding) -> Target:
+def target_of(layout: Layout, model: StreamedModel) -> Target:
+    settings = layout.settings
     regularization = Regularization(
         settings.input_shrinkage,
         settings.output_shrinkage,
@@ -39,7 +41,8 @@ def target_of(types: Types, settings: Rounding) -> Target:
         settings.output_damping,
         torch.float64 if settings.use_fp64 else torch.float32,
     )
-    return Target(types, regularization, settings.balance, settings.backend)
+    fixed = layout.format.fixed(model)
+    return Target(layout.types, regularization, settings.balance, settings.backend, fixed)
 
 
 def keep_if_reread(sketcher: Sketcher, layers: list[Layer], outputs: list[Output]) -> Sketcher:
@@ -56,7 +59,7 @@ def run_folds(
     segments: Segments, layers: list[Layer], outputs: list[Output], sketcher: Sketcher
 ) -> list[Fold]:
     """Where the blocks' `layers` can be balanced, if an output is to be."""
-    wanted = any(output.layout.settings.balance for output in outputs)
+    wanted = any(output.layout.settings.balance and output.layout.types for output in outputs)
     if not wanted or not (sketcher.collector or sketcher.store):
         return []
     record = sketcher.work.once("folds", lambda: folds_record(find_folds(segments, layers, layers)))
@@ -67,7 +70,7 @@ def round_outputs(sketcher: Sketcher, folds: list[Fold], outputs: list[Output]) 
     """Fill each output's store of codes. Returns the outputs with their types settled."""
 
     def target(output: Output) -> Target:
-        return target_of(output.layout.types, output.layout.settings)
+        return target_of(output.layout, sketcher.model)
 
     def settled(output: Output) -> Output:
         choice, folder = output.layout.choice, output.folder.path / "widths"
@@ -112,8 +115,11 @@ def choose_types(
     for block, supply in sketcher.blocks(todo, "Trying types"):
         results = _round(sketcher, block, supply, folds, options, "choosing widths")
         found = {k: [r.records[k]["predicted_kl"] for r in results] for k in results[0].records}
-        if block is not None and any(None in kls for kls in found.values()):
-            raise UserError("choosing types needs sketches that this tool made from gradients")
+        if any(None in kls for kls in found.values()):
+            lacking = "" if block is not None else ", with those of the embedding and the head"
+            raise UserError(
+                f"choosing types needs sketches that this tool made from gradients{lacking}"
+            )
         write_json(paths[block], found)
     return choice.best({k: kls for path in paths.values() for k, kls in read_json(path).items()})
 

@@ -10,6 +10,7 @@ from typing import Any
 from gptq2d_quant.console import size_text, some
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.formats import FORMATS, Format, Types
+from gptq2d_quant.grids import NumberType
 from gptq2d_quant.model.layers import Layer, find_ends
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.plan.allocation import Choice
@@ -18,6 +19,7 @@ from gptq2d_quant.settings.resolve import each_output
 from gptq2d_quant.settings.schema import Override, QuantizeSettings
 
 _USUAL_WIDTHS = (2, 3, 4, 5, 6, 8)
+_HEADER_SLACK = 256  # bytes by which a format's size may be out, for each of the original's tensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ def plan_layouts(
     for name, own in each_output(settings):
         layout = _first_that_holds(model, layers, dense, own)
         if settings.outputs:
-            name = name or spelling(layout.format, own.type_name) or own.type_name
+            name = name or _usual_name(layout.format, own)
             own = own.model_copy(update={"output": str(Path(settings.output, name))})
         layouts.append(replace(layout, name=name, settings=own))
     names = Counter(str(layout.name).lower() for layout in layouts)
@@ -90,13 +92,23 @@ def plan_layouts(
     return layouts
 
 
+def _usual_name(format: Format, settings: QuantizeSettings) -> str:
+    if settings.target_size:
+        return size_text(settings.target_size).replace(" ", "")
+    if settings.types_from:
+        return "custom"
+    return spelling(format, settings.type_name) or settings.type_name
+
+
 def _formats(settings: QuantizeSettings) -> list[Format]:
     """Those to try, in order."""
-    named = [] if settings.target_bits else [settings.type_name]
+    named = [] if settings.chooses_types else [settings.type_name]
     named += [rule.type_name for _, rule in settings.rules if rule.type_name]
     known = {name.lower(): name for format in FORMATS.values() for name in format.type_names}
     for name in named:
         if name not in known:
+            for reason in filter(None, (format.missing_type(name) for format in FORMATS.values())):
+                raise UserError(f"type: {reason}")
             close = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {known[close[0]]}?" if close else some(known.values(), 40)
             raise UserError(f"type: there is no {name}; {hint}")
@@ -129,7 +141,7 @@ def _first_that_holds(
         passed.append(f"The {format.name} format cannot hold this model: {reason}.")
     else:
         format = last
-    layout = _layout(model, layers, dense, settings, format)
+    layout = _layout(model, layers, dense, settings, format.for_output(settings))
     if passed:
         packed = layout.size(model) < 0.9 * model.source.stored_size
         outcome = f"So the format is {format.name}"
@@ -148,19 +160,21 @@ def _layout(
     if format.holds_ends:
         layers = [*layers, *find_ends(model)]
     asked = asked_of(layers, list(dense), settings)
-    usual = [settings.type_name]
-    if settings.target_bits:
-        held = [bits for bits in _USUAL_WIDTHS if spelling(format, f"int{bits}")]
-        usual = [f"int{bits}" for bits in sorted(set(settings.allowed_bits or held or [4]))]
-    for name in [*usual, *{own.type_name for own in asked.values()}]:
+    usual = _choices(format, settings) if settings.chooses_types else [settings.type_name]
+    for name in [*([] if settings.types_from else usual), *{k.type_name for k in asked.values()}]:
         if name and not spelling(format, name):
             codes = f"{name[3:]}-bit codes" if name.startswith("int") else name
             raise _unheld(format, f"it has no {codes}")
     options = [format.assign(model, requests_of(asked, settings, format, name)) for name in usual]
     choice = None
-    if settings.target_bits:
-        own = format.assign(model, requests_of(asked, settings, format, settings.type_name))
-        choice = _choice(format, options, own, asked, settings.target_bits)
+    if settings.chooses_types:
+        name = spelling(format, settings.type_name) or usual[0]
+        own = format.assign(model, requests_of(asked, settings, format, name))
+        sets = _free_sets(format, options, own, asked)
+        if settings.target_size:
+            choice = _by_size(model, format, sets, options, settings.target_size)
+        elif settings.target_bits:
+            choice = _by_bits(sets, options, settings.target_bits)
     # Under a choice, the format must hold any mixture.
     picks = [k % len(options) for k in range(len(choice.sets))] if choice else []
     types = choice.types(picks) if choice else options[0]
@@ -180,9 +194,8 @@ def _layout(
             f"Group size: {', '.join(used)}, the largest of {some(map(str, sizes))} that fits."
         )
     total = sum(layer.entries for layer in layers)
-    reason = f"the {format.name} format has no layout for it; dense has"
-    dense = dense | {layer.parameter: reason for layer in ignored if layer in asked}
-    for tensor, reason in dense.items():
+    dense = dense | {layer.parameter: format.why_dense() for layer in ignored if layer in asked}
+    for tensor, reason in dense.items() if types else ():
         entries = model.empty[tensor].numel()
         if model.block_of(tensor) is not None and entries * len(model.blocks) > total / 4:
             size = size_text(entries * model.stored_dtype.itemsize)
@@ -193,13 +206,17 @@ def _layout(
     return Layout(None, settings, format, types, choice, dense, notes, warnings)
 
 
-def _choice(
-    format: Format,
-    options: list[Types],
-    own: Types,
-    asked: dict[Layer, Override],
-    target_bits: float,
-) -> Choice | None:
+def _choices(format: Format, settings: QuantizeSettings) -> list[str]:
+    """The types that a target chooses among."""
+    if settings.allowed_bits:
+        return format.choices(sorted(set(settings.allowed_bits)))
+    held = [name for name in format.choices(list(_USUAL_WIDTHS)) if spelling(format, name)]
+    return held or ["int4"]
+
+
+def _free_sets(
+    format: Format, options: list[Types], own: Types, asked: dict[Layer, Override]
+) -> list[list[Layer]]:
     """A layer whose type an override sets keeps its `own`, and so do those fused with it."""
     sets, pinned = [], {}
     for layers in format.fused(list(options[0])):
@@ -209,13 +226,33 @@ def _choice(
             sets.append(layers)
     for types in options:
         types |= pinned
-    if (least := average_bits(options[0])) > target_bits:
+    return sets
+
+
+def _by_bits(sets: list[list[Layer]], options: list[Types], target: float) -> Choice | None:
+    if (least := average_bits(options[0])) > target:
         raise UserError(
-            f"target_bits {target_bits} is out of reach: the allowed widths and overrides need at "
+            f"target_bits {target} is out of reach: the allowed widths and overrides need at "
             f"least {least:.2f}"
         )
-    budget = target_bits * sum(layer.entries for layer in options[0])
+    budget = target * sum(layer.entries for layer in options[0])
     return Choice(sets, options, lambda k, type: k.entries * type.bits, budget) if sets else None
+
+
+def _by_size(
+    model: StreamedModel, format: Format, sets: list[list[Layer]], options: list[Types], target: int
+) -> Choice | None:
+    def cost(layer: Layer, type: NumberType) -> int:
+        return 8 * format.copies(model, layer) * format.layer_size(layer, type, model.stored_dtype)
+
+    least = format.size(model, options[0]) + _HEADER_SLACK * len(model.source.headers)
+    if least > target:
+        raise UserError(
+            f"target_size {size_text(target)} is out of reach: in the {format.name} format, the "
+            f"allowed widths and overrides need at least {size_text(least)} ({least:,} bytes)"
+        )
+    budget = sum(cost(layer, type) for layer, type in options[0].items()) + 8 * (target - least)
+    return Choice(sets, options, cost, budget) if sets else None
 
 
 def average_bits(types: Types) -> float:

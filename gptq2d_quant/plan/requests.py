@@ -23,10 +23,16 @@ def _matcher(pattern: str) -> Callable[[str], object]:
         raise UserError(f"{pattern!r} is not a valid regular expression: {error}") from error
 
 
+def _names(layer: Layer) -> list[str]:
+    """The two ends answer to their roles too, and a tied embedding to the head's names."""
+    roles = [layer.role] if layer.block is None else []
+    return [layer.name, layer.stored, *roles, *(["head", "lm_head"] if layer.tied else [])]
+
+
 def matching(pattern: str, layers: list[Layer], dense: list[str]) -> list[Layer]:
     """The layers that `pattern` names. It must name one, or else one of the `dense` tensors."""
     matches = _matcher(pattern)
-    found = [layer for layer in layers if matches(layer.name) or matches(layer.stored)]
+    found = [layer for layer in layers if any(map(matches, _names(layer)))]
     if not found and not any(matches(name.removesuffix(".weight")) for name in dense):
         names = some((layer.name for layer in layers), 7)
         raise UserError(f"the pattern {pattern!r} matches no layer that can be quantized: {names}")
@@ -86,7 +92,7 @@ def requests_of(
                 f"these fit: {', '.join([*fits, 'channel'])}"
             )
         symmetric = settings.symmetric if own.symmetric is None else own.symmetric
-        requests[layer] = Request(
-            name, None if size == "channel" else size, symmetric, activations=activations
-        )
+        explicit = bool(own.type_name) or settings.chooses_types
+        group_size = None if size == "channel" else size
+        requests[layer] = Request(name, group_size, symmetric, activations, explicit)
     return requests

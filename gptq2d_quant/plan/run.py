@@ -75,6 +75,8 @@ def plan_quantizing(
     layouts = plan_layouts(model, blocks, dense, settings)
     layers = [k for k in (*blocks, *find_ends(model)) if any(k in o.types for o in layouts)]
     stored = bool(settings.hessians)
+    if not layers:  # a plain conversion
+        settings = settings.model_copy(update={"sketch": "none"})
     return _plan(
         model, settings, blocks, layers, layouts, read, ranks, settings.eval_samples, stored
     )
@@ -108,7 +110,7 @@ def _plan(
 ) -> Plan:
     if Path(settings.output).resolve() == model.source.folder.resolve():
         raise UserError(f"the output folder {settings.output} is the source model; choose another")
-    outputs: list[Rounding] = [layout.settings for layout in layouts]
+    outputs: list[Rounding] = [layout.settings for layout in layouts if layout.types]
     refines = any(output.refines for output in outputs)
     sketches = settings.sketch != "none" and not stored
     wanted = amounts.tokens_wanted(model, blocks or layers) if sketches or refines else 0

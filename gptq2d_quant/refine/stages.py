@@ -39,7 +39,7 @@ def refine(
     if drift and sketches:
         stages["drift"] = partial(correct_drift, walks, used, sketches, target, drift)
     if tune_steps and any(type.tunable for type in codes.types.values()):
-        stages["tuning"] = partial(tune, walks, used, tune_steps)
+        stages["tuning"] = partial(tune, walks, used, tune_steps, fixed=target.fixed)
     with work.timed("checking stages"):
         best = _held_out_kl(walks, held_out, codes)
     history = [{"stage": "rounding", "kl": best, "kept": True}]

@@ -30,7 +30,7 @@ _MOMENTS = {"m": "exp_avg", "v": "exp_avg_sq"}  # by their names in the saved st
 class _Multipliers:
     """The tuned values, and the loaded model's tensors that follow from them."""
 
-    def __init__(self, model: StreamedModel, codes: CodeStore) -> None:
+    def __init__(self, model: StreamedModel, codes: CodeStore, fixed: frozenset[str]) -> None:
         self.model = model
         self.layers: dict[Layer, Quantized] = {}
         for block in range(len(model.blocks)):
@@ -42,6 +42,7 @@ class _Multipliers:
             name: model.module.get_parameter(name).detach().float().clone()
             for name in model.sources
             if _NORM.search(name)
+            and name not in fixed
             and model.block_of(name) is not None
             and codes.layers[model.block_of(name)]
             and model.stores_plainly(name)
@@ -124,7 +125,12 @@ def _state(adam: torch.optim.Adam, logs: dict[str, Tensor], path: Path) -> dict[
 
 @torch.no_grad()
 def tune(
-    walks: Walks, windows: dict[int, Tensor], steps: int, before: CodeStore, after: CodeStore
+    walks: Walks,
+    windows: dict[int, Tensor],
+    steps: int,
+    before: CodeStore,
+    after: CodeStore,
+    fixed: frozenset[str] = frozenset(),
 ) -> None:
     model, saved = walks.segments.model, after.work / "tuning.safetensors"
     teacher = walks.start("original", windows)  # drift correction may have left its last state
@@ -136,7 +142,7 @@ def tune(
     order = torch.cat(list(shuffles)).split(_WINDOWS)
 
     with model.whole():
-        values = _Multipliers(model, before)
+        values = _Multipliers(model, before, fixed)
         rates, logs = list(set(values.rates.values())), values.logs
         groups = [{"params": [logs[k] for k in logs if values.rates[k] == rate]} for rate in rates]
         adam = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12)

@@ -11,6 +11,8 @@ from gptq2d_quant.settings.schema import (
     SketchSettings,
 )
 
+_WAYS_TO_TYPES = ("target_bits", "target_size", "types_from", "type")
+
 
 def check(settings: Common) -> None:
     if settings.work_dir and os.path.isfile(settings.work_dir):
@@ -27,11 +29,20 @@ def check(settings: Common) -> None:
 
 
 def _check_output(output: Rounding, sketch: str | None) -> None:
-    if output.target_bits and sketch in ("gptq", "none"):
-        raise UserError(f"target_bits needs a sketch with gradients, and {sketch} has none")
+    ways = [name for name in _WAYS_TO_TYPES if getattr(output, name)]
+    if output.chooses_types and sketch in ("gptq", "none"):
+        raise UserError(f"{ways[0]} needs a sketch with gradients, and {sketch} has none")
     if output.target_bits and output.type:
         raise UserError(f"target_bits chooses among int2 to int8, so it cannot give {output.type}")
+    if len(ways) > 1:
+        raise UserError(f"{ways[0]} and {ways[1]} both decide the types; give one")
+    for name in ("types_from", "gguf_template"):
+        if (path := getattr(output, name)) and not os.path.isfile(path):
+            raise UserError(f"{name}: no such file: {path}")
+    for name in ("types_from", "gguf_template", "max_shard_size"):
+        if getattr(output, name) and output.format != "gguf":
+            raise UserError(f"{name} is for the gguf format, not {output.format}")
     if output.drift and sketch == "none":
         raise UserError("drift needs a sketch, and the sketch is none")
-    if output.allowed_bits and not output.target_bits:
-        raise UserError("allowed_bits has no use without target_bits")
+    if output.allowed_bits and not output.chooses_types:
+        raise UserError("allowed_bits has no use without target_bits or target_size")

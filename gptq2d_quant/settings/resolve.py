@@ -68,6 +68,15 @@ def _with_preset(values: dict[str, Any]) -> dict[str, Any]:
     return PRESETS.get(key_name(values.get("preset")), {}) | values
 
 
+def _with_gguf(values: dict[str, Any]) -> dict[str, Any]:
+    """GGUF's own settings imply the format, which has a usual type of its own."""
+    format = key_name(values.get("format", "auto"))
+    if format == "auto" and values.keys() & {"types_from", "gguf_template", "max_shard_size"}:
+        format, values = "gguf", values | {"format": "gguf"}
+    typed = values.keys() & {"type", "bits", "target_bits", "target_size", "types_from"}
+    return values | {"type": "Q4_K_M"} if format == "gguf" and not typed else values
+
+
 def _with_outputs(values: dict[str, Any]) -> dict[str, Any]:
     """Several types become outputs, and each output inherits what it does not set."""
     types, outputs = commas(values.get("type", [])), listed(values.get("outputs", []))
@@ -85,8 +94,8 @@ def _with_outputs(values: dict[str, Any]) -> dict[str, Any]:
         own = _with_preset(_over(inherited, output))
         if "sketch" in output or own.pop("sketch", sketch) != sketch:
             raise UserError("outputs share one sketch, so set sketch or preset fast beside outputs")
-        filled.append(own)
-    return _with_preset(values) | {"outputs": filled}
+        filled.append(_with_gguf(own))
+    return _with_gguf(_with_preset(values)) | {"outputs": filled}
 
 
 def each_output(settings: QuantizeSettings) -> list[tuple[str | None, QuantizeSettings]]:

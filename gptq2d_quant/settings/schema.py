@@ -168,8 +168,8 @@ class Rounding(Strict):
     )
     type: Name | None = setting(
         None,
-        "Number type of the weights, such as `int4`. Several, as in `int3,int4`, are all made "
-        "from one sketch, each in a subfolder.",
+        "Number type of the weights, such as `int4` or GGUF's `Q4_K_M`. Several, as in "
+        "`int3,int4`, are all made from one sketch, each in a subfolder.",
         "TYPE",
         repeats=True,
     )
@@ -199,16 +199,33 @@ class Rounding(Strict):
     target_bits: Annotated[float, Field(ge=2, le=8)] | None = setting(
         None, "Choose each layer's bits so that their average, scales aside, is at most this.", "X"
     )
+    target_size: Size = setting(
+        None,
+        "Choose each layer's type so that the weight files take at most this, such as `5GB`.",
+        "SIZE",
+    )
     allowed_bits: Annotated[list[Bits], BeforeValidator(commas)] = setting(
         [],
-        "Widths that `target_bits` may use; by default those of 2, 3, 4, 5, 6 and 8 that the "
-        "format holds.",
+        "Widths that `target_bits` and `target_size` may use; by default those of 2, 3, 4, 5, 6 "
+        "and 8 that the format holds.",
         "N,N",
+    )
+    types_from: Text | None = setting(
+        None, "Give each tensor the type that it has in this GGUF file.", "FILE", path=True
+    )
+    gguf_template: Text | None = setting(
+        None,
+        "An unquantized GGUF file of this model, for architectures that are not built in.",
+        "FILE",
+        path=True,
+    )
+    max_shard_size: Size = setting(
+        None, "Split a GGUF file that is larger than this, if not `45GB`.", "SIZE"
     )
     format: Name = setting(
         "auto",
-        "Checkpoint format, such as `compressed-tensors`, `gptq` or `dense`; `auto` is the first "
-        "that holds the type and the model.",
+        "Checkpoint format, such as `compressed-tensors`, `gptq`, `gguf` or `dense`; `auto` is the "
+        "first that holds the type and the model.",
         "NAME",
     )
     input_shrinkage: Fraction = setting(
@@ -260,8 +277,12 @@ class Rounding(Strict):
         return self.refines or self.calibrates_inputs
 
     @property
+    def chooses_types(self) -> bool:
+        return bool(self.target_bits or self.target_size)
+
+    @property
     def rereads_sketches(self) -> bool:
-        return bool(self.drift or self.target_bits)
+        return bool(self.drift or self.chooses_types)
 
 
 class Output(Rounding):

@@ -15,7 +15,7 @@ from gptq2d_quant.settings.schema import Calibrated, QuantizeSettings
 # These say where inputs are. What they hold is hashed instead, so that inputs may move.
 _PLACES = {
     "model", "revision", "calibration", "hessians", "dataset_config", "split", "column",
-    "encoding", "source_weights",
+    "encoding", "source_weights", "types_from", "gguf_template",
 }  # fmt: skip
 # What a run did if the release that began it lacked the setting, where that is not the default.
 ADDED_SETTINGS: dict[str, Any] = {"balance": False}
@@ -25,6 +25,7 @@ _DESCRIPTIONS = {
     "config": "the model's config",
     "data": "the calibration data",
     "sketches": "the stored sketches",
+    "gguf_inputs": "the GGUF template, or the file that types come from",
     "several": "whether it has several outputs",
 }
 _RETOKENIZED = (

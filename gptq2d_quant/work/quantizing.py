@@ -139,6 +139,7 @@ def _compare(
     runs[root] |= contents
     for layout, folder in zip(plan.layouts, folders, strict=True):
         runs[folder] |= contents | {"sketches": stored(tuple(layout.types))}
+        runs[folder]["gguf_inputs"] = layout.format.inputs_digest(model)
     refuse_others()
 
     # An `--overwrite` that was interrupted has discarded what it had to, and now resumes.

@@ -1,6 +1,7 @@
 """The format: each tensor's type, and the files' names and sizes."""
 
 import re
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,12 @@ from weakref import WeakKeyDictionary
 
 import gguf
 import torch
+import xxhash
 from torch import Tensor
 
 from gptq2d_quant.console import some
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.files import SealedFolder
+from gptq2d_quant.files import SealedFolder, atomic
 from gptq2d_quant.formats.base import Format, Rounded, Types, Usage
 from gptq2d_quant.formats.gguf import mixes
 from gptq2d_quant.formats.gguf.container import DENSE, SHARD, Entry, GgufFile, Shard, shards, typed
@@ -28,11 +30,13 @@ from gptq2d_quant.grids.blocks import BLOCK_TYPES
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.settings.schema import QuantizeSettings
 
 # Layers that llama.cpp reads in float32.
 _NEVER_ROUNDED = re.compile(r"ffn_gate_inp|conv|altup|laurel|per_layer_model_proj|time_mix")
+_LICENCE = re.compile(r"licen[cs]e|notice|use.policy", re.IGNORECASE)
 # Matching a template reads every weight, so the outputs of one run share the result.
-_BLUEPRINTS: WeakKeyDictionary[StreamedModel, dict[str | None, Blueprint]] = WeakKeyDictionary()
+_BLUEPRINTS: WeakKeyDictionary[WeightSource, dict[str | None, Blueprint]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -41,30 +45,57 @@ class Gguf(Format):
     type_names = (*mixes.MIXES, *mixes.ALIASES, *DENSE)
     holds_ends = True
 
-    mix: str | None = None  # None if types come from a file, or are chosen for a size
+    mix: str | None = None  # None if types come from a file, or are chosen for a target
     types_from: str | None = None
     template: str | None = None
-    max_shard_size: int = 45 * 10**9
+    max_shard_size: int = 45 * 10**9  # under the Hub's limit
+    trust_remote_code: bool = False
+
+    def for_output(self, settings: QuantizeSettings) -> "Gguf":
+        mix = settings.type.upper() if settings.type else None
+        return Gguf(
+            mix and mixes.ALIASES.get(mix, mix),
+            settings.types_from,
+            settings.gguf_template,
+            settings.max_shard_size or self.max_shard_size,
+            settings.trust_remote_code,
+        )
+
+    def inputs_digest(self, model: StreamedModel) -> str | None:
+        if not (self.template or self.types_from):
+            return None
+        blueprint = self._blueprint(model)
+        digest = xxhash.xxh3_128(repr((self._wanted(model), blueprint.metadata)).encode())
+        for constant in blueprint.layout.constants:
+            digest.update(constant.name.encode() + constant.values().numpy().tobytes())
+        return digest.hexdigest()
+
+    def missing_type(self, name: str) -> str | None:
+        return mixes.codebook_refusal(name.upper())
+
+    def choices(self, widths: list[int]) -> list[str]:
+        if lacking := set(widths) - {BLOCK_TYPES[name].bits for name in mixes.CHOICES}:
+            raise UserError(f"allowed_bits: GGUF has no type of {lacking.pop()} bits")
+        return [name for name in mixes.CHOICES if BLOCK_TYPES[name].bits in widths]
 
     def group_sizes(self, type_name: str) -> tuple[int, ...]:
         return ()
 
     def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
-        places, wanted = self._matrices(model), self._wanted(model)
-        types: Types = {}
-        for place in places:
-            asked = {_override(requests[k]) if k in requests else "dense" for k in place.layers}
-            if len(asked) > 1:
-                raise UserError(f"{place.name} holds all of a block's experts, so they need one type")
-            name = asked.pop() or wanted[place.name]
-            if name in BLOCK_TYPES and (fit := mixes.fitting(name, place.shape[-1])):
-                for layer in place.layers:  # of several tensors from one layer, the finest decides
-                    options = (BLOCK_TYPES[fit], types.get(layer, BLOCK_TYPES[fit]))
-                    types[layer] = max(options, key=lambda type: type.size(layer.shape))
-        return types
+        if not all(request.symmetric for request in requests.values()):
+            raise UserError("each GGUF type has its own offsets or none, so leave symmetric out")
+        wanted, asked = self._wanted(model), {}
+        for place in self._matrices(model):
+            own = {_own_type(requests[k]) if k in requests else "dense" for k in place.layers}
+            if len(own) > 1:
+                raise UserError(
+                    f"{place.name} holds all of a block's experts, so they need one type"
+                )
+            asked[place] = own.pop() or wanted[place.name]
+        return _fitted(asked)
 
     def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
-        wanted, narrow = self._wanted(model), {}
+        wanted, narrow = self._wanted(model), dict[str, None]()
         for place in self._matrices(model):
             name, width = wanted[place.name], place.shape[-1]
             if name in BLOCK_TYPES and (fit := mixes.fitting(name, width)) != name:
@@ -72,8 +103,16 @@ class Gguf(Format):
         fallbacks = [f"As in llama-quantize, widths force fallbacks: {', '.join(narrow)}."]
         return self._blueprint(model).warnings + (fallbacks if narrow else [])
 
-    def fixed(self, model: StreamedModel) -> set[str]:
-        return model.empty.keys() - {p.parameter for p in self._blueprint(model).layout.places}
+    def why_dense(self) -> str:
+        return "this GGUF file does not round it"
+
+    def fixed(self, model: StreamedModel) -> frozenset[str]:
+        placed = {place.parameter for place in self._blueprint(model).layout.places}
+        return frozenset(model.empty.keys() - placed)
+
+    def copies(self, model: StreamedModel, layer: Layer) -> int:
+        """Some architectures need a head of their own, even where it is tied."""
+        return sum(layer in place.layers for place in self._matrices(model)) if layer.tied else 1
 
     def fused(self, layers: list[Layer]) -> list[list[Layer]]:
         sets: dict[str, list[Layer]] = {}
@@ -99,6 +138,10 @@ class Gguf(Format):
     ) -> list[str]:
         planned = self._shards(model, types)
         write_shards(model, self._blueprint(model).layout, planned, rounded, folder)
+        for path in model.source.side_files():
+            if path.parent == model.source.folder and _LICENCE.match(path.name):
+                with atomic(folder.path / path.name) as copy:
+                    shutil.copyfile(path, copy)
         return [shard.name for shard in planned]
 
     def entry(self, weight_files: list[str]) -> str:
@@ -117,7 +160,8 @@ class Gguf(Format):
             if len(models) != 1:
                 raise UserError(f"{name} holds several GGUF models; name one of {some(models)}")
             (path,) = models.values()
-        file, model = GgufFile(path), StreamedModel(original, torch.device("cpu"), "float32")
+        file = GgufFile(path)
+        model = StreamedModel(original, torch.device("cpu"), "float32", self.trust_remote_code)
         layout = self._blueprint(model).layout if self.template else built_in_layout(model)
         return GgufSource(name, file, model, layout)
 
@@ -132,7 +176,7 @@ class Gguf(Format):
         ]
 
     def _blueprint(self, model: StreamedModel) -> Blueprint:
-        made = _BLUEPRINTS.setdefault(model, {})
+        made = _BLUEPRINTS.setdefault(model.source, {})
         if self.template not in made:
             made[self.template] = (
                 template_blueprint(model, Path(self.template))
@@ -160,7 +204,9 @@ class Gguf(Format):
         heads = getattr(config, "num_attention_heads", 1)
         shared = heads // (getattr(config, "num_key_value_heads", None) or heads)
         architecture = self._blueprint(model).layout.architecture
-        is_70b = blocks == 80 and (architecture == "qwen2" or (architecture == "llama" and shared > 1))
+        is_70b = blocks == 80 and (
+            architecture == "qwen2" or (architecture == "llama" and shared > 1)
+        )
         outline = mixes.Outline(blocks, shared, expert_count(config), is_70b)
         return mixes.mix_types(self.mix, {p.name: p.shape[-1] for p in places}, outline)
 
@@ -168,8 +214,11 @@ class Gguf(Format):
         is_head = place.name == EMBEDDING and not untied and HEAD in self._copied
         entry = self._copied.get(HEAD if is_head else place.name)
         if entry is None or entry.shape[-1] != place.shape[-1]:
-            raise UserError(f"{self.types_from} is of another model: it has no {place.name} as wide")
-        mixes.refuse_codebook(entry.type)
+            raise UserError(
+                f"{self.types_from} is of another model: it has no {place.name} as wide"
+            )
+        if reason := mixes.codebook_refusal(entry.type):
+            raise UserError(f"{self.types_from}, {entry.name}: {reason}")
         if entry.type not in (*BLOCK_TYPES, *DENSE):
             raise UserError(f"{self.types_from} has the type {entry.type}, which is not supported")
         return entry.type
@@ -185,32 +234,50 @@ class Gguf(Format):
                 return types[place.layers[0]].name
             if wanted[place.name] in DENSE:
                 return wanted[place.name]
-            return "F32" if model.stored_dtype == torch.float32 and not place.shape[-1] % 32 else own
+            return (
+                "F32" if model.stored_dtype == torch.float32 and not place.shape[-1] % 32 else own
+            )
 
         entries = [Entry(p.name, p.shape, type_of(p)) for p in blueprint.layout.places]
         entries += [Entry(c.name, c.shape, c.type) for c in blueprint.layout.constants]
         name = re.sub(r"[^A-Za-z0-9._]+", "-", Path(model.source.name).resolve().name)
         name = name.strip("-.")[:100] or "model"
-        mix = self.mix or mixes.nearest_mix(entries)
+        usual = _fitted({place: wanted[place.name] for place in self._matrices(model)})
+        named = self.mix if types == usual else None
+        mix = named or mixes.nearest_mix(entries, self.mix)
         general = {
-            "general.file_type": int(gguf.LlamaFileType[f"{'ALL' if mix == 'F32' else 'MOSTLY'}_{mix}"]),
+            "general.file_type": int(
+                gguf.LlamaFileType[f"{'ALL' if mix == 'F32' else 'MOSTLY'}_{mix}"]
+            ),
             "general.quantization_version": gguf.GGML_QUANT_VERSION,
         }
         metadata = typed({"general.name": name}) | blueprint.metadata | typed(general)
-        stem = f"{name}-{self.mix or f'{mix}-custom'}"
+        stem = f"{name}-{named or f'{mix}-custom'}"
         return shards(stem, metadata, entries, self.max_shard_size)
 
 
 def _is_roundable(place: Place) -> bool:
-    return bool(place.layers) and place.shape[-2:-1] > (1,) and not _NEVER_ROUNDED.search(place.name)
+    return (
+        bool(place.layers) and place.shape[-2:-1] > (1,) and not _NEVER_ROUNDED.search(place.name)
+    )
 
 
-def _override(request: Request) -> str | None:
-    """The type that an override gave one layer."""
+def _fitted(asked: dict[Place, str]) -> Types:
+    """With fallbacks. Of several tensors that come from one layer, the finest decides."""
+    types: Types = {}
+    for place, name in asked.items():
+        if name in BLOCK_TYPES and (fit := mixes.fitting(name, place.shape[-1])):
+            for layer in place.layers:
+                options = (BLOCK_TYPES[fit], types.get(layer, BLOCK_TYPES[fit]))
+                types[layer] = max(options, key=lambda type: type.size(layer.shape))
+    return types
+
+
+def _own_type(request: Request) -> str | None:
+    """The type that an override or a target gave one layer."""
     if not request.explicit:
         return None
     name = request.name.upper()
-    mixes.refuse_codebook(name)
     if name not in BLOCK_TYPES:
         raise UserError(
             f"one layer of a GGUF file cannot have the type {name}; it takes "

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from gptq2d_quant.errors import UserError
 from gptq2d_quant.formats.gguf.container import Entry
 from gptq2d_quant.grids.blocks import BLOCK_TYPES
 
@@ -14,6 +13,8 @@ MIXES = (
     "Q4_K_M", "Q5_0", "Q5_1", "Q5_K_S", "Q5_K_M", "Q6_K", "Q8_0",
 )  # fmt: skip
 ALIASES = {"Q3_K": "Q3_K_M", "Q4_K": "Q4_K_M", "Q5_K": "Q5_K_M"}
+# What a target size chooses among: the best type for its bytes, from the smallest.
+CHOICES = ("Q2_K", "Q3_K", "IQ4_XS", "Q4_K", "Q5_K", "Q6_K", "Q8_0")
 CODEBOOKS = {
     **dict.fromkeys(("IQ1_S", "IQ1_M", "IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ2_M"), "Q2_K_S"),
     "IQ3_XXS": "Q2_K",
@@ -37,22 +38,23 @@ class Outline:
     is_70b: bool
 
 
-def refuse_codebook(name: str) -> None:
+def codebook_refusal(name: str) -> str | None:
     """Types that round whole vectors need another sweep."""
-    if name in CODEBOOKS:
-        raise UserError(
-            f"{name} has a vector codebook, which is not supported; "
-            f"the nearest type here is {CODEBOOKS[name]}"
-        )
+    if name not in CODEBOOKS:
+        return None
+    return (
+        f"{name} has a vector codebook, which is not supported; "
+        f"the nearest type here is {CODEBOOKS[name]}"
+    )
 
 
-def nearest_mix(entries: list[Entry]) -> str:
-    """What to call a file of freely chosen types: by the one that most of its blocks' weights have."""
+def nearest_mix(entries: list[Entry], asked: str | None) -> str:
+    """What to call a file of freely chosen types: by the one that most weights in blocks have."""
     weights: Counter[str] = Counter()
     for entry in entries:
         weights[entry.type] += math.prod(entry.shape) * entry.name.startswith("blk.")
     commonest = weights.most_common(1)[0][0]
-    return ALIASES.get(commonest, commonest)
+    return asked if asked and base_type(asked) == commonest else ALIASES.get(commonest, commonest)
 
 
 def base_type(mix: str) -> str:

@@ -69,9 +69,9 @@ def _byte_level(steps: list[Step], model: dict[str, Any]) -> dict[str, Any] | No
                 splits += ["words"] * step.get("use_regex", True)
             case {"type": "Digits", "individual_digits": True}:
                 splits.append("digits")
-            case {"type": "Split", "pattern": {"Regex": pattern}} if (
-                step["behavior"] == "Isolated" or (step["behavior"] == "Removed" and step["invert"])
-            ):
+            case {"type": "Split", "pattern": {"Regex": pattern}} if step[
+                "behavior"
+            ] == "Isolated" or (step["behavior"] == "Removed" and step["invert"]):
                 splits.append(pattern.replace("\r", r"\r").replace("\n", r"\n"))
             case _:
                 return None

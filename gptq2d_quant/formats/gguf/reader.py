@@ -23,7 +23,6 @@ class GgufSource(WeightSource):
     """Only weights are the file's. The config, and any tensor with no place, are the original's."""
 
     decoded_from = "gguf"
-    rounds_activations = True
 
     def __init__(self, name: str, file: GgufFile, model: StreamedModel, layout: Layout) -> None:
         if file.architecture != layout.architecture:
