@@ -114,7 +114,7 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
     with open_inputs(settings, held) as inputs, ExitStack() as opened:
         model, ranks = inputs.model, inputs.ranks
         count, length = choose_amounts(model, 0, settings.samples, settings.seq_len)
-        sources = (read_checkpoint(name, model.source) for name in settings.quantized)
+        sources = (read_checkpoint(name, model.source, settings) for name in settings.quantized)
         rivals = [rival(opened.enter_context(closing(source)), model) for source in sources]
         data = inputs.read(count, length)
         if not opened.enter_context(ranks.leader_alone()):

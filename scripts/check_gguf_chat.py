@@ -1,4 +1,4 @@
-"""Check that a chat model's GGUF file tokenizes and answers in llama-server as the original does."""
+"""Check that a chat model's GGUF file tokenizes and answers in llama-server as its original."""
 
 import argparse
 import json

@@ -65,14 +65,12 @@ def measure(args: argparse.Namespace, folder: Path, type: str) -> dict[str, dict
         )
     if mix := type.partition("size-of-")[2]:
         size = ours(mix, type=mix, hessians=sketches).stat().st_size
-        return {
-            "gptq2d": score(
-                ours(type, type="gguf", target_size=size, hessians=sketches), base, threads
-            )
-        }
+        file = ours(type, format="gguf", target_size=size, hessians=sketches)
+        return {"gptq2d": score(file, base, threads)}
     imatrix = made(
         folder / "imatrix.gguf", "llama-imatrix", *common, "-f", args.calibration,
-        "--chunks", args.samples, "--no-ppl", "--process-output", "--output-format", "gguf", "-o", ...,
+        "--chunks", args.samples, "--no-ppl", "--process-output", "--output-format", "gguf",
+        "-o", ...,
     )  # fmt: skip
     theirs = made(
         folder / f"{type}.gguf", "llama-quantize", "--imatrix", imatrix, dense, ..., type, threads

@@ -5,12 +5,13 @@ import random
 
 import torch
 import transformers
-from tiny import LLAMA, ROUTED, SLIDING, edit_weights, save_model
+from tiny import LLAMA, ROUTED, SLIDING, edit_weights, logits, save_model
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors, trainers
 
 from gptq2d_quant.files import SealedFolder
-from gptq2d_quant.formats import Rounded
+from gptq2d_quant.formats import Rounded, read_checkpoint
 from gptq2d_quant.formats.gguf import Gguf
+from gptq2d_quant.formats.gguf.container import GgufFile
 from gptq2d_quant.formats.gguf.pre_tokenizers import BYTE_LEVEL
 from gptq2d_quant.grids import Quantized, Request
 from gptq2d_quant.model.layers import find_ends, find_layers
@@ -83,6 +84,17 @@ def convert(folder, mix="F32", overrides=None, **options):
     files = format.write(model, types, lambda block: Rounded(layers), SealedFolder(output))
     assert format.size(model, types) == sum((output / file).stat().st_size for file in files)
     return output / files[0], {layer: quantized.values() for layer, quantized in layers.items()}
+
+
+def read_logits(path, folder):
+    source = read_checkpoint(str(path), open_source(str(folder)))
+    model = StreamedModel(source, torch.device("cpu"), "float32")
+    with model.whole():
+        return logits(model.module)
+
+
+def types_in(path):
+    return {name: entry.type for name, entry in GgufFile(path).entries.items()}
 
 
 def edit_json(path, **changes):

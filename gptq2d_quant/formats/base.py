@@ -13,7 +13,7 @@ from gptq2d_quant.grids import TYPES, NumberType, Quantized, Request, floats
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.settings.schema import QuantizeSettings
+from gptq2d_quant.settings.schema import EvalSettings, QuantizeSettings
 
 Types = dict[Layer, NumberType]
 
@@ -60,8 +60,12 @@ class Format(ABC):
         """The format with whichever of one output's settings are its own."""
         return self
 
+    def for_scoring(self, settings: EvalSettings) -> "Format":
+        """The same, for reading a checkpoint."""
+        return self
+
     def inputs_digest(self, model: StreamedModel) -> str | None:
-        """A hash of what it takes from the files that those settings name."""
+        """A hash of what it takes from the files that its settings name."""
         return None
 
     def missing_type(self, name: str) -> str | None:

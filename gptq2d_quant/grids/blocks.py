@@ -83,7 +83,7 @@ class BlockType(NumberType):
         return errors.argmin(-1, keepdim=True)
 
     def _search(self, groups: Tensor, costs: Tensor, floor: bool) -> tuple[Tensor, Tensor | None]:
-        """Each group's best scale and offset as real numbers. With `floor`, no offset is above 0."""
+        """Each group's best real scale and offset. With `floor`, no offset is above 0."""
         least, most = groups.amin(-1, keepdim=True), groups.amax(-1, keepdim=True)
         step, offsets = _STEP[self.bits], None
         if self.symmetric:

@@ -317,6 +317,12 @@ class EvalSettings(Common):
         path="maybe",
     )
     samples: Count = setting(32, "Windows to score.", "N")
+    gguf_template: Text | None = setting(
+        None,
+        "An unquantized GGUF file of the original, for architectures that are not built in.",
+        "FILE",
+        path=True,
+    )
 
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -30,7 +30,7 @@ from gptq2d_quant.grids.blocks import BLOCK_TYPES
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.settings.schema import QuantizeSettings
+from gptq2d_quant.settings.schema import EvalSettings, QuantizeSettings
 
 # Layers that llama.cpp reads in float32.
 _NEVER_ROUNDED = re.compile(r"ffn_gate_inp|conv|altup|laurel|per_layer_model_proj|time_mix")
@@ -60,6 +60,9 @@ class Gguf(Format):
             settings.max_shard_size or self.max_shard_size,
             settings.trust_remote_code,
         )
+
+    def for_scoring(self, settings: EvalSettings) -> "Gguf":
+        return Gguf(template=settings.gguf_template, trust_remote_code=settings.trust_remote_code)
 
     def inputs_digest(self, model: StreamedModel) -> str | None:
         if not (self.template or self.types_from):
@@ -229,7 +232,7 @@ class Gguf(Format):
 
         def type_of(place: Place) -> str:
             if not _is_roundable(place):
-                return "F32"
+                return place.type
             if place.layers[0] in types:
                 return types[place.layers[0]].name
             if wanted[place.name] in DENSE:

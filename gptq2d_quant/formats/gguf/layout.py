@@ -28,6 +28,7 @@ class Place:
     transposed: bool = False  # before rows are taken
     shift: float = 0  # added to every entry
     layers: tuple[Layer, ...] = ()  # that it is made of: one, one for each expert, or none
+    type: str = "F32"  # if it is not one that llama.cpp can read rounded
 
     def take(self, parameter: Tensor) -> Tensor:
         values = parameter.mT if self.transposed else parameter
@@ -45,8 +46,8 @@ class Place:
 
     def stack(self, part: Callable[[Layer], Tensor]) -> Tensor:
         """Its rows of a matrix for each of its layers, such as their packed bytes."""
-        first = self.layers[0].fused[1] if self.layers[0].fused else 0
-        rows = slice(None) if self.rows is None else self.rows - first
+        own = self.layers[0].outputs
+        rows = slice(None) if self.rows is None else (self.rows - own.start) // own.step
         return torch.stack([part(layer)[rows] for layer in self.layers])
 
 
@@ -92,11 +93,11 @@ def holding(layers: list[Layer], rows: Tensor | None) -> tuple[Layer, ...]:
     """Those of one parameter's layers that hold all of these rows."""
     if not layers or not layers[0].fused:
         return tuple(layers)
-    starts = {layer: layer.fused[1] for layer in layers if layer.fused}
     if rows is None:
-        return () if any(starts.values()) else tuple(layers)
-    low, high = int(rows.min()), int(rows.max())
-    return tuple(k for k, first in starts.items() if first <= low and high < first + k.shape[0])
+        return () if any(layer.outputs.start for layer in layers) else tuple(layers)
+    runs = {(k.outputs.start, k.outputs.stop, k.outputs.step) for k in layers}
+    starts = {run[0] for run in runs if torch.isin(rows, torch.arange(*run)).all()}
+    return tuple(layer for layer in layers if layer.outputs.start in starts)
 
 
 def text_parameters(model: StreamedModel) -> list[str]:

@@ -88,7 +88,7 @@ def _match(
         if len({place.parameter for place in found}) > 1:
             found = [place for place in found if namer(place.parameter) == entry.name]
         if found:
-            places[entry.name] = found[0]
+            places[entry.name] = replace(found[0], type=entry.type)
     proved = defaultdict(list)
     for place in places.values():
         proved[place.parameter].append(place)

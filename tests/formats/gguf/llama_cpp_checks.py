@@ -1,6 +1,6 @@
-"""Against llama.cpp itself, whose programs must be on the PATH.
+"""Checks against llama.cpp itself, which `scripts/compare_gguf.sh check` runs.
 
-The tests of its converter also need LLAMA_CPP_SOURCE to name a checkout.
+Its programs must be on the PATH, and LLAMA_CPP_SOURCE must name its source, for the converter.
 """
 
 import json
@@ -28,14 +28,13 @@ from gguf_toys import (
 )
 from tiny import load, with_values
 
+from gptq2d_quant import evaluate
 from gptq2d_quant.formats.gguf import Gguf
 from gptq2d_quant.formats.gguf.container import GgufFile
 from gptq2d_quant.formats.gguf.families import built_in_layout
 from gptq2d_quant.formats.gguf.mixes import MIXES
 from gptq2d_quant.formats.gguf.pre_tokenizers import BYTE_LEVEL
 from gptq2d_quant.grids.blocks import BLOCK_TYPES
-
-pytestmark = pytest.mark.skipif(not shutil.which("llama-debug"), reason="needs llama.cpp")
 
 
 def call(*words):
@@ -164,43 +163,56 @@ def test_mixes_have_llama_quantizes_types(tmp_path, kind, changes):
         assert ours == {name: theirs[name].type for name in ours}, mix
 
 
-@pytest.fixture
-def reference():
-    """Runs llama.cpp's converter. It knows tokenizers by hash, so it is told what a toy's is."""
-    if not (source := os.environ.get("LLAMA_CPP_SOURCE")):
-        pytest.skip("needs LLAMA_CPP_SOURCE")
+OTHER_FAMILIES = ("granite", "olmo2", "granitemoe")
+# llama.cpp's converter knows tokenizers by their hashes, so it is told what a toy's is.
+CONVERT = """
+import runpy, sys
+source, *folders = sys.argv[1:]
+sys.path[:0] = source, source + "/gguf-py"
+from conversion.base import TextModel
+TextModel.get_vocab_base_pre = lambda *_: "gpt-2"
+TextModel._set_vocab_sentencepiece = TextModel._set_vocab_gpt2
+for folder in folders:
+    sys.argv[1:] = folder, "--outtype", "f32", "--outfile", folder + ".gguf"
+    runpy.run_path(source + "/convert_hf_to_gguf.py", run_name="__main__")
+"""
 
-    def run(folder):
-        output = folder.parent / "reference.gguf"
-        script = (
-            "import runpy, sys; sys.path[:0] = sys.argv[1], sys.argv[1] + '/gguf-py'\n"
-            "from conversion.base import TextModel as T\n"
-            "T.get_vocab_base_pre = lambda *_: 'gpt-2'\n"
-            "T._set_vocab_sentencepiece = T._set_vocab_gpt2\n"
-            "runpy.run_path(sys.argv.pop(1) + '/convert_hf_to_gguf.py', run_name='__main__')"
-        )
-        call(sys.executable, "-c", script, source, folder, "--outtype", "f32", "--outfile", output)
-        return output
 
-    return run
+@pytest.fixture(scope="module")
+def references(tmp_path_factory):
+    """For each kind of toy: its folder, and the file that llama.cpp's converter makes of it."""
+    made = {}
+    for kind in (*FAMILIES, *OTHER_FAMILIES):
+        folder = toy(tmp_path_factory.mktemp(kind) / "model", kind, vocab_size=448)
+        byte_level_tokenizer(folder, "gpt-2")
+        made[kind] = folder, shutil.copytree(folder, folder.with_name("copy"))
+        edit_json(made[kind][1] / "config.json", rotary_pct=0.25, n_ctx=128)  # older spellings
+    call(
+        sys.executable,
+        "-c",
+        CONVERT,
+        os.environ["LLAMA_CPP_SOURCE"],
+        *(c for _, c in made.values()),
+    )
+    return {kind: (folder, copy.with_suffix(".gguf")) for kind, (folder, copy) in made.items()}
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
-def test_each_family_has_the_converters_tensors(tmp_path, kind, reference):
-    folder = toy(tmp_path / "model", kind, vocab_size=259)
-    ours = GgufFile(convert(folder)[0])
-    edit_json(folder / "config.json", rotary_pct=0.25, n_ctx=128)  # older spellings that it wants
-    edit_json(folder / "tokenizer_config.json", tokenizer_class="GPT2Tokenizer")
-    theirs = GgufFile(reference(folder))
+def test_each_family_has_the_converters_tensors(kind, references):
+    folder, reference = references[kind]
+    ours, theirs = GgufFile(convert(folder)[0]), GgufFile(reference)
     assert ours.entries.keys() == theirs.entries.keys()
     for name in ours.entries:
         assert ours.values(name).squeeze().equal(theirs.values(name).squeeze()), name
 
 
-@pytest.mark.parametrize("kind", ["granite", "olmo2"])
-def test_other_families_through_a_template(tmp_path, kind, reference):
-    folder = toy(tmp_path / "model", kind, vocab_size=448)
-    byte_level_tokenizer(folder, "gpt-2")
-    path, values = convert(folder, "Q4_0", template=str(reference(folder)))
-    assert len(values) == 16
-    assert error_in_llama_cpp(path, with_values(load(folder), values)) < 0.03
+@pytest.mark.parametrize("kind", OTHER_FAMILIES)
+def test_other_families_through_a_template(run, kind, references, dequantized, ids_file):
+    folder, template = references[kind]
+    output, report = run(folder, type="Q4_0", gguf_template=template)
+    assert not [entry for entry in report["dense"] if entry["reason"] != "a router"]
+    assert any(layer["balanced"] for layer in report["layers"])
+    path = output / "model-Q4_0.gguf"
+    assert error_in_llama_cpp(path, with_values(load(folder), dequantized)) < 0.03
+    scores = evaluate(folder, path, gguf_template=template, data=ids_file, samples=2, seq_len=32)
+    assert 0 < scores["kl"]["mean"] < 0.05

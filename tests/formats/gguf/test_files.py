@@ -4,26 +4,12 @@ import gguf
 import pytest
 import torch
 import transformers
-from gguf_toys import FAMILIES, WIDE, assigned, convert, opened, toy
+from gguf_toys import FAMILIES, WIDE, assigned, convert, opened, read_logits, toy, types_in
 from tiny import edit_weights, load, logits, with_values
 
 from gptq2d_quant.errors import UserError
-from gptq2d_quant.formats import read_checkpoint
 from gptq2d_quant.formats.gguf import Gguf
 from gptq2d_quant.formats.gguf.container import GgufFile
-from gptq2d_quant.model.sources import open_source
-from gptq2d_quant.model.streamed import StreamedModel
-
-
-def read_logits(path, folder):
-    source = read_checkpoint(str(path), open_source(str(folder)))
-    model = StreamedModel(source, torch.device("cpu"), "float32")
-    with model.whole():
-        return logits(model.module)
-
-
-def types_in(path):
-    return {name: entry.type for name, entry in GgufFile(path).entries.items()}
 
 
 @pytest.mark.parametrize("kind", FAMILIES)

@@ -1,5 +1,6 @@
 """GGUF files from whole runs."""
 
+import gguf
 import pytest
 import torch
 from gguf_toys import WIDE, convert, read_logits, toy, types_in
@@ -70,7 +71,7 @@ def test_a_release_has_the_files_of_single_runs(run, narrow):
     assert kls == sorted(kls, reverse=True)
 
 
-def test_refinements_reach_the_file(run, narrow, ids_file):
+def test_refinements_reach_the_file(run, narrow):
     plain, _ = run(narrow, "plain", type="Q4_0")
     folder, report = run(narrow, type="Q4_0", drift=0.9, tune_steps=8)
     assert [stage["stage"] for stage in report["refinements"]] == ["rounding", "drift", "tuning"]
@@ -130,8 +131,6 @@ def test_types_are_taken_from_a_file_and_overridden(run, narrow, tmp_path):
 
 
 def test_a_norm_that_a_template_keeps_is_neither_balanced_nor_tuned(run, tmp_path):
-    import gguf
-
     model = toy(tmp_path / "model")
     template, name = convert(model)[0], "blk.0.attn_norm.weight"
     next(t for t in gguf.GGUFReader(template, "r+").tensors if t.name == name).data[:] *= 2
