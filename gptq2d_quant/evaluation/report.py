@@ -30,6 +30,8 @@ def settled(layout: Layout, model: StreamedModel, samples: int, length: int) -> 
         rules = {layer.family: Override(type=types[layer].name) for layer in chosen}
         update |= {"overrides": [*settings.overrides, rules], "target_bits": None}
         update |= {"target_size": None, "allowed_bits": []}
+        if settings.type_name not in layout.format.type_names:
+            update["type"] = next(iter(types.values())).name.lower()
     return settings.model_copy(update=update)
 
 

@@ -115,7 +115,7 @@ def each_output(settings: QuantizeSettings) -> list[tuple[str | None, QuantizeSe
 def outcome(settings: Common, exclude_none: bool = True) -> dict[str, Any]:
     """The settings that decide what a run makes, as plain values."""
     values = settings.model_dump(mode="json", exclude_none=exclude_none)
-    if values.get("type"):
+    if values.get("type") or values.get("types_from"):
         del values["bits"]
     if "overrides" in values:
         merged = {pattern: rule for rules in values["overrides"] for pattern, rule in rules.items()}

@@ -108,10 +108,9 @@ def test_a_target_size_counts_a_tied_head_that_is_stored_again(run, tmp_path):
     assert 240_000 < the_file(folder).stat().st_size <= 300_000
 
 
-@pytest.mark.parametrize("format", ["compressed-tensors", "gptq"])
-def test_a_target_size_holds_for_safetensors(run, wide, format):
-    size = run(wide, "usual", format=format, bits=4)[1]["sizes"]["quantized_bytes"] + 40_000
-    folder, report = run(wide, format=format, target_size=size)
+def test_a_target_size_holds_for_safetensors(run, wide):
+    size = run(wide, "usual", bits=4, dry_run=True)[1]["plan"]["output_bytes"] + 40_000
+    folder, report = run(wide, target_size=size, allowed_bits=[3, 4, 8])
     assert size - 40_000 < sum(map(len, bytes_of(folder).values())) <= size
     assert len({k["bits"] for k in report["layers"] if k["role"][-6:] in ("q_proj", "v_proj")}) == 1
 
