@@ -82,33 +82,41 @@ def _byte_kernels() -> tuple[Any, Any]:
     compiled = njit(parallel=True, cache=True, nogil=True, error_model="numpy")
 
     @compiled
-    def find_sizes(bits: Any, period: int, sizes: Any) -> None:
+    def find_sizes(rows: Any, scales: Any, period: int, sizes: Any) -> None:
         """Without their sign, floats are ordered as their bits are, with NaN above all."""
         for part in prange(_PARTS):
             size = sizes[part]
-            for token in range(part * len(bits) // _PARTS, (part + 1) * len(bits) // _PARTS):
-                row = bits[token]
+            for token in range(part * len(rows) // _PARTS, (part + 1) * len(rows) // _PARTS):
+                row, scale = rows[token], scales[token]
                 for channel in range(len(row) if token % period else 0):
-                    size[channel] = max(size[channel], np.int32(row[channel] & 0x7FFFFFFF))
+                    bits = np.float32(row[channel] * scale).view(np.int32)
+                    size[channel] = max(size[channel], np.int32(bits & 0x7FFFFFFF))
 
     @compiled
-    def round_rows(rows: Any, inverse: Any, codes: Any) -> None:
+    def round_rows(rows: Any, scales: Any, inverse: Any, codes: Any) -> None:
         for token in prange(len(rows)):
-            row, code = rows[token], codes[token]
+            row, scale, code = rows[token], scales[token], codes[token]
             for channel in range(len(row)):
-                code[channel] = np.int32(np.rint(row[channel] * inverse[channel]))
+                code[channel] = np.int32(np.rint(row[channel] * scale * inverse[channel]))
 
     return find_sizes, round_rows
 
 
-def to_bytes(rows: Tensor, period: int) -> tuple[Tensor, Tensor]:
-    """Codes for float32 `rows`, and each channel's step. Every `period`-th row is left as zero."""
+def to_bytes(rows: Tensor, scales: Tensor, period: int) -> tuple[Tensor, Tensor]:
+    """Codes for float32 `rows` times their `scales`, and each channel's step.
+
+    Every `period`-th row is left as zero.
+    """
     import torch
 
-    rows, (find_sizes, round_rows) = rows.detach().contiguous(), _byte_kernels()
-    sizes, codes = rows.new_zeros(_PARTS, rows.shape[1]), torch.empty_like(rows, dtype=torch.int8)
-    find_sizes(rows.view(torch.int32).numpy(), period, sizes.view(torch.int32).numpy())
+    find_sizes, round_rows = _byte_kernels()
+    arrays = [tensor.detach().contiguous().numpy() for tensor in (rows, scales)]
+    sizes, codes = (
+        rows.new_zeros(_PARTS, rows.shape[1]),
+        rows.new_empty(rows.shape, dtype=torch.int8),
+    )
+    find_sizes(*arrays, period, sizes.view(torch.int32).numpy())
     steps = sizes.amax(0).clamp_(min=1e-30) / 127
-    round_rows(rows.numpy(), steps.reciprocal().numpy(), codes.numpy())
+    round_rows(*arrays, steps.reciprocal().numpy(), codes.numpy())
     codes[::period] = 0
     return codes, steps

@@ -65,6 +65,8 @@ class Segments:
         self.same_input: dict[str, str] = {}
         # Whether some experts are run in a way that hides which token a row belongs to.
         self.routes_blindly = False
+        # Whether it was seen to change a layer's input in place, so that inputs must be copied.
+        self.changes_inputs = False
         self._packing: Packing | None = None
         ids = window[None, :_CHECK_TOKENS].to(model.device)
         with torch.no_grad():

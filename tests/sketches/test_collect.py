@@ -153,6 +153,16 @@ def test_short_budgets_change_nothing(kind, name, models, sketches, monkeypatch)
     assert len(most) > 7
 
 
+def test_inputs_that_the_model_goes_on_to_change_are_summed_as_they_were(
+    models, sketches, monkeypatch
+):
+    from transformers.models.llama.modeling_llama import LlamaMLP
+
+    expected, forward = sketches(models(), "plain"), LlamaMLP.forward
+    monkeypatch.setattr(LlamaMLP, "forward", lambda self, x: (forward(self, x), x.add_(1))[0])
+    assert_same(sketches(models(), "changing"), expected)
+
+
 def test_running_out_of_memory_halves_the_batch(models, sketches, monkeypatch):
     expected, backward, sizes = sketches(models(), "roomy"), Walk.backward, []
 

@@ -66,7 +66,12 @@ def test_a_gram_summed_in_bytes_is_close_in_every_channel_despite_sinks():
     rows[..., 7] = 0
     gram = GramSum(250, CPU, torch.float32, True, sinks=True)
     gram.in_bytes = True  # on any processor
-    gram.add(rows, rows, [0, 1, 2, 3])
+    exact, scales = GramSum(250, CPU, torch.float32, False, sinks=True), torch.rand(4, 256, 1) + 0.5
+    unscaled = rows / scales
+    gram.add(unscaled, unscaled, [0, 1, 2, 3], scales)
+    exact.add(rows, rows, [0, 1, 2, 3])
+    assert torch.allclose(gram.first, exact.first)
+    assert (gram.halves - exact.halves).norm() < 1e-5 * exact.halves.norm()
     gap = (gram.finish(1, 1024).matrix - (rows.double().mT @ rows.double()).sum(0)).abs()
     sizes = rows[:, 1:].norm(dim=(0, 1)).clamp(min=1e-20)
     assert 1e-4 < (gap / sizes / sizes[:, None]).max() < 4e-3
