@@ -18,8 +18,7 @@ from torch import Tensor
 from gptq2d_quant.rounding.layer import Axis, Rounder
 
 _NORM = 8  # stands in for the maximum, which the scale search clips anyway
-# Inputs vary by token, so a lower norm of their typical sizes, times this, stands in for theirs.
-_INPUT_NORM, _INPUT_SPREAD = 4, 1.4
+_INPUT_SHARE = 0.5  # inputs vary by token, so this much of a group's energy stands in for theirs
 _STEPS = 12
 _WIDEST = 8.0  # no multiplier is further than this from the usual one
 
@@ -70,18 +69,14 @@ class InputCosts:
         shape = (len(weights), -1, group_size or weights.shape[2])
         self.squares = squares.double().clamp(min=1e-30).view(shape)
         costs = rounder.column_costs(weights).double() * importance[:, None]
-        self.columns = _INPUT_SPREAD * costs.view(shape)
+        self.columns = _INPUT_SHARE * costs.view(shape)
 
     def slopes(self, multipliers: Tensor) -> Tensor:
         c = multipliers.view_as(self.columns)
-        columns, powers = (
-            self.columns * c.square(),
-            (self.squares / c.square()) ** (_INPUT_NORM / 2),
-        )
-        norms = powers.sum(-1, keepdim=True)
-        steps = norms ** (2 / _INPUT_NORM)
-        narrowing = powers / norms * columns.sum(-1, keepdim=True)
-        return torch.stack([steps * columns, steps * narrowing]).flatten(2)
+        columns, squares = self.columns * c.square(), self.squares / c.square()
+        return torch.stack(
+            [columns * squares.sum(-1, keepdim=True), squares * columns.sum(-1, keepdim=True)]
+        ).flatten(2)
 
 
 def choose_multipliers(
