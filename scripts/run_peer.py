@@ -20,7 +20,10 @@ def llm_compressor(model: Any, rows: list[list[int]], args: argparse.Namespace) 
     from llmcompressor.modifiers.quantization import QuantizationModifier
 
     weights = {"num_bits": args.bits, "strategy": "group", "group_size": args.group_size}
-    scheme = {"targets": ["Linear"], "weights": {**weights, "type": "int", "symmetric": True}}
+    scheme: dict[str, Any] = {
+        "targets": ["Linear"],
+        "weights": {**weights, "type": "int", "symmetric": True},
+    }
     if args.scheme:
         scheme = preset_name_to_scheme(args.scheme, ["Linear"]).model_dump()
     if args.weights_only:

@@ -76,6 +76,10 @@ class Format(ABC):
         """The types that a target may choose among for these bits, smallest first."""
         return [f"int{bits}" for bits in widths]
 
+    def may_choose(self, layer: Layer, type: NumberType) -> bool:
+        """Whether a target may give a layer this type unasked."""
+        return True
+
     def scale_dtypes(self, model_dtype: torch.dtype) -> tuple[torch.dtype, ...]:
         """Dtypes that a scale passes through; the last is stored. Loaders cast to the model's."""
         return (model_dtype,)

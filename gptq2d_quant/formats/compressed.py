@@ -44,6 +44,9 @@ class CompressedTensors(Shards):
     def warnings(self, model: StreamedModel, types: Types, layers: list[Layer]) -> list[str]:
         return fusion_warnings(layers, types) + compressed_floats.warnings(model, types)
 
+    def may_choose(self, layer: Layer, type: NumberType) -> bool:
+        return not compressed_floats.unserved({layer: type})
+
     def fused(self, layers: list[Layer]) -> list[list[Layer]]:
         return fused_sets(layers)
 

@@ -94,7 +94,8 @@ def plan_layouts(
 
 def _usual_name(format: Format, settings: QuantizeSettings) -> str:
     if settings.target_size:
-        return size_text(settings.target_size).replace(" ", "")
+        size = size_text(settings.target_size).replace(" ", "")
+        return f"{settings.type}-{size}" if settings.type else size
     if settings.types_from:
         return "custom"
     return spelling(format, settings.type_name) or settings.type_name
@@ -102,7 +103,7 @@ def _usual_name(format: Format, settings: QuantizeSettings) -> str:
 
 def _formats(settings: QuantizeSettings) -> list[Format]:
     """Those to try, in order."""
-    named = [] if settings.chooses_types else [settings.type_name]
+    named = [] if settings.chooses_types and not settings.type else [settings.type_name]
     named += [rule.type_name for _, rule in settings.rules if rule.type_name]
     known = {name.lower(): name for format in FORMATS.values() for name in format.type_names}
     for name in named:
@@ -208,6 +209,8 @@ def _layout(
 
 def _choices(format: Format, settings: QuantizeSettings) -> list[str]:
     """The types that a target chooses among."""
+    if settings.type:
+        return [settings.type, "fp8"]
     if settings.allowed_bits:
         return format.choices(sorted(set(settings.allowed_bits)))
     held = [name for name in format.choices(list(_USUAL_WIDTHS)) if spelling(format, name)]
@@ -217,10 +220,14 @@ def _choices(format: Format, settings: QuantizeSettings) -> list[str]:
 def _free_sets(
     format: Format, options: list[Types], own: Types, asked: dict[Layer, Override]
 ) -> list[list[Layer]]:
-    """A layer whose type an override sets keeps its `own`, and so do those fused with it."""
+    """A layer whose type an override sets keeps its `own`, and so do those fused with it.
+
+    So does a set whose other choice would cost the checkpoint a runtime.
+    """
     sets, pinned = [], {}
     for layers in format.fused(list(options[0])):
-        if any(asked[layer].type_name for layer in layers):
+        served = all(format.may_choose(k, types[k]) for k in layers for types in options)
+        if not served or any(asked[layer].type_name for layer in layers):
             pinned |= {layer: own[layer] for layer in layers}
         else:
             sets.append(layers)

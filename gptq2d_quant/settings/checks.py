@@ -34,7 +34,10 @@ def _check_output(output: Rounding, sketch: str | None) -> None:
         raise UserError(f"{ways[0]} needs a sketch with gradients, and {sketch} has none")
     if output.target_bits and output.type:
         raise UserError(f"target_bits chooses among int2 to int8, so it cannot give {output.type}")
-    if len(ways) > 1:
+    if ways == ["target_size", "type"] and output.type in ("nvfp4", "mxfp4"):
+        if output.allowed_bits:
+            raise UserError(f"target_size chooses {output.type} or fp8, so leave allowed_bits out")
+    elif len(ways) > 1:
         raise UserError(f"{ways[0]} and {ways[1]} both decide the types; give one")
     for name in ("types_from", "gguf_template"):
         if (path := getattr(output, name)) and not os.path.isfile(path):

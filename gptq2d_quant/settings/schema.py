@@ -201,7 +201,8 @@ class Rounding(Strict):
     )
     target_size: Size = setting(
         None,
-        "Choose each layer's type so that the weight files take at most this, such as `5GB`.",
+        "Choose each layer's type so that the weight files take at most this, such as `5GB`. With "
+        "`type` `nvfp4` or `mxfp4`, the choice is between that and `fp8`.",
         "SIZE",
     )
     allowed_bits: Annotated[list[Bits], BeforeValidator(commas)] = setting(

@@ -3,9 +3,9 @@ import shutil
 
 import pytest
 import torch
-from tiny import edit_weights, load, tensors_of
+from tiny import bytes_of, edit_weights, load, tensors_of
 
-from gptq2d_quant import UserError
+from gptq2d_quant import UserError, quantize
 from gptq2d_quant.grids import floats
 from gptq2d_quant.model.sources import open_source
 
@@ -65,6 +65,26 @@ def test_a_mixture_of_floats_and_integers_loads(models, run, written):
     assert_holds(out, written, "mixtral")
 
 
+@pytest.mark.parametrize(
+    ("kind", "type", "activations"), [("llama", "nvfp4", True), ("qwen3_moe", "mxfp4", False)]
+)
+def test_a_target_size_mixes_fp4_and_fp8(kind, type, activations, models, run, written):
+    model = models(kind, dtype=torch.float16, **WIDE)
+    settings = {"samples": 2, "activations": activations}
+    low, high = (
+        run(model, type=name, dry_run=True, **settings)[1]["plan"]["output_bytes"]
+        for name in (type, "fp8")
+    )
+    size = (low + high) // 2 if activations else 2 * high
+    out, report = run(model, type=type, target_size=size, **settings)
+    assert low < report["sizes"]["quantized_bytes"] <= size
+    assert {layer["type"] for layer in report["layers"]} == {type, "fp8"}
+    assert "vLLM" in runtimes(report)  # which has no kernel for experts in fp8 alone
+    assert_holds(out, written, kind)
+    quantize(config=out / "gptq2d.yaml", output=out.with_name("again"))
+    assert bytes_of(out.with_name("again")) == bytes_of(out)
+
+
 def test_dense_holds_the_same_values(models, run, written):
     model = models(dtype=HALF, **WIDE)
     out = run(model, "dense", type="nvfp4", format="dense", samples=2)[0]
@@ -94,6 +114,7 @@ def test_fused_layers_share_a_global_scale(settings, models, run, tmp_path):
         ("llama", {}, {"type": "nvfp4", "symmetric": False}, "no zero points"),
         ("llama", {}, {"type": "mxfp4", "group_size": 64}, "groups of its own"),
         ("llama", {}, {"type": "fp8", "format": "gptq"}, "has no fp8"),
+        ("llama", {}, {"type": "nvfp4", "target_size": "1MB", "allowed_bits": 4}, "nvfp4 or fp8"),
         ("mixtral", WIDE, {"type": "fp8-block"}, "cannot load experts in fp8-block"),
     ],
 )
