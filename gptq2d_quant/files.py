@@ -98,5 +98,8 @@ class SealedFolder:
         """Call this once the file is whole."""
         write_text(self._seals / name, checksum(self.path / name))
 
+    def unseal(self, name: str) -> None:
+        (self._seals / name).unlink(missing_ok=True)
+
     def checksum(self, name: str) -> str:
         return (self._seals / name).read_text()

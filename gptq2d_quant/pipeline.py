@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gptq2d_quant.calibration.self_written import EVALUATION, windows_at_once, write_windows
+from gptq2d_quant.checks import check_scorable, rehearse_walk
 from gptq2d_quant.console import forecasting, log
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation.scoring import rival, scoring
@@ -36,6 +37,7 @@ from gptq2d_quant.plan.effort import stages_of
 from gptq2d_quant.plan.run import Plan, plan_quantizing, plan_sketching
 from gptq2d_quant.publishing import (
     Staged,
+    check_checkpoint,
     final_report,
     publish,
     score_checkpoints,
@@ -59,6 +61,7 @@ def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
         plan = plan_quantizing(model, settings, inputs.read, ranks.count)
         plan.announce()
         if settings.dry_run:
+            rehearse_walk(model)
             return {"plan": plan.describe(model)}
         with claim(model, settings, plan, ranks) as folders, ExitStack() as loaded:
             if outputs := folders.outputs:
@@ -66,6 +69,7 @@ def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
                 loaded.enter_context(forecasting(stages_of(plan, model)))
                 segments = checked_segments(model, plan.blocks, plan.data.windows, plan.length)
                 work = folders.begin(model, ranks, clock)
+                clock.charge("verifying", sum(k.rehearsal.seconds for k in plan.layouts))
                 windows = _windows(inputs, settings, plan, work)
                 walks = _walks(segments, settings, plan, work)
                 sketcher = _sketcher(walks, windows, settings, plan, work)
@@ -75,6 +79,9 @@ def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
                 with ranks.leader_alone() as leads:
                     if leads:
                         staged = [_refined(k, walks, windows, sketcher, work) for k in outputs]
+                        with work.timed("verifying"):
+                            for checkpoint in staged:
+                                check_checkpoint(model, checkpoint, plan.resources.budget)
                         with work.timed("scoring"):
                             score_checkpoints(staged, walks, windows, settings)
                         for checkpoint in staged:
@@ -90,6 +97,7 @@ def sketch(settings: SketchSettings, held: Held) -> dict[str, Any]:
         plan = plan_sketching(model, settings, inputs.read, ranks.count)
         plan.announce()
         if settings.dry_run:
+            rehearse_walk(model)
             return {"plan": plan.describe(model)}
         store = SketchStore(Path(settings.output), settings.layout)
         with claim_store(model, settings, plan, store, ranks) as begin, model.trunk():
@@ -116,6 +124,8 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
         count, length = choose_amounts(model, 0, settings.samples, settings.seq_len)
         sources = (read_checkpoint(name, model.source, settings) for name in settings.quantized)
         rivals = [rival(opened.enter_context(closing(source)), model) for source in sources]
+        for one in rivals:
+            check_scorable(model, one)
         data = inputs.read(count, length)
         if not opened.enter_context(ranks.leader_alone()):
             return {}

@@ -8,7 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
+from gptq2d_quant.checks import check_output
 from gptq2d_quant.console import log
+from gptq2d_quant.errors import UserError
 from gptq2d_quant.evaluation import report as reports
 from gptq2d_quant.evaluation.pages import CARD, PAGE, write_overview, write_pages
 from gptq2d_quant.evaluation.scoring import brief, exact, rival, scoring
@@ -37,7 +39,7 @@ class Staged:
     records: reports.Records
     refinements: list[dict[str, Any]]
     scores: dict[str, Any] | None = None
-    checks: list[dict[str, Any]] = field(default_factory=list)
+    checks: dict[str, str] = field(default_factory=dict)
 
     @property
     def path(self) -> Path:
@@ -55,6 +57,21 @@ def write_checkpoint(
             copy = staged.path / path.relative_to(home)
             shutil.rmtree(copy) if copy.is_dir() else copy.unlink(missing_ok=True)
     return Staged(output, files, codes.records(), refinements)
+
+
+def check_checkpoint(model: StreamedModel, staged: Staged, memory: int) -> None:
+    """After a failure the codes are kept, and the files are written anew from them."""
+    layout = staged.output.layout
+    try:
+        outcomes = check_output(model, layout.format, layout.types, staged.path, memory)
+    except UserError as error:
+        for name in staged.weight_files:
+            staged.output.folder.staged.unseal(name)
+        raise UserError(
+            f"the checkpoint failed its checks and was not published: {error}. The work is kept "
+            f"in {staged.output.folder.path}"
+        ) from error
+    staged.checks = {"miniature": layout.rehearsal.outcome} | outcomes
 
 
 def held_out(

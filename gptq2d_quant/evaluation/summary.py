@@ -44,6 +44,12 @@ def score_rows(scores: dict[str, Any]) -> Rows:
     ]
 
 
+def _checks(outcomes: dict[str, str]) -> str:
+    passed = [name for name, outcome in outcomes.items() if outcome.startswith("passed")]
+    others = [name for name in outcomes if name not in passed]
+    return f"passed: {', '.join(passed)}" + (f"; not run: {', '.join(others)}" if others else "")
+
+
 def result_rows(report: dict[str, Any]) -> Rows:
     sizes = report["sizes"]
     bits = "{code_bits:.2f} in codes, {stored_bits:.2f} as stored"
@@ -52,6 +58,7 @@ def result_rows(report: dict[str, Any]) -> Rows:
         ("Size", f"{size_text(sizes['original_bytes'])} → {size_text(sizes['quantized_bytes'])}"),
         *([("Bits a weight", bits.format(**sizes))] if sizes["code_bits"] else []),
         *(score_rows(report["evaluation"]) if report["evaluation"] else []),
+        *([("Checks", _checks(report["checks"]))] if report.get("checks") else []),
         ("Time", f"{sum(report['seconds'].values()):.0f} s"),
     ]
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import ClassVar
 
 import torch
@@ -48,6 +49,7 @@ class Format(ABC):
 
     name: ClassVar[str]
     type_names: ClassVar[tuple[str, ...]]  # what `--type` may be
+    loader: ClassVar[str] = "its runtime"  # the judge of its files; only transformers is run here
     preference: ClassVar[int | None] = None  # `auto` tries the lowest first, and never None
     holds_activations: ClassVar[bool] = False  # whether it can ask runtimes to round them
     holds_ends: ClassVar[bool] = False  # whether the embedding and the head are rounded too
@@ -93,6 +95,10 @@ class Format(ABC):
         dtypes = self.scale_dtypes(model.stored_dtype)
         made = {request: TYPES[request.name](request, dtypes) for request in set(requests.values())}
         return {layer: made[request] for layer, request in requests.items()}
+
+    def is_for(self, model: StreamedModel) -> bool:
+        """False where it is the layout of other architectures. `auto` then skips it in silence."""
+        return True
 
     def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
         """Why it cannot hold these layers, whatever their types. `auto` then tries the next."""
@@ -159,6 +165,17 @@ class Format(ABC):
     @abstractmethod
     def read(self, name: str, original: WeightSource) -> WeightSource:
         """A checkpoint's exact values, as dense tensors laid out as the original's are."""
+
+    def sole_dtype(self, types: Types) -> torch.dtype | None:
+        """The dtype that its loader must run these types in, if there is no choice."""
+        return None
+
+    def check(self, model: StreamedModel, types: Types, path: Path) -> dict[str, str]:
+        """Its own checks of a written checkpoint: each one's outcome by name, or a UserError.
+
+        An outcome is "passed" or "not run: why". They follow those that every format gets.
+        """
+        return {}
 
     @abstractmethod
     def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:

@@ -1,14 +1,17 @@
 """compressed-tensors. We pack our own codes: its compressor would round again."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
 import torch
 from compressed_tensors.quantization import QuantizationConfig
 from torch import Tensor, nn
+from transformers.quantizers.base import MODULES_TO_PATCH_FOR_QUANTIZATION
 
 from gptq2d_quant.formats import compressed_activations, compressed_floats
 from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.carried import dense_names, whole_parts
 from gptq2d_quant.formats.packing import pack, packed_size
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
 from gptq2d_quant.formats.vllm import fused_sets, fusion_warnings
@@ -23,11 +26,18 @@ _EXPERTS = r"re:.*\.experts\.\d+\..*"
 class CompressedTensors(Shards):
     name = "compressed-tensors"
     type_names = integer.NAMES + floats.NAMES
+    loader = "transformers"
     preference = 0
     holds_activations = True
 
+    def holds_stacked(self, model: StreamedModel, layer: Layer) -> bool:
+        """transformers gives some experts a module each when it loads this format."""
+        owner = model.module.get_submodule(layer.parameter.rpartition(".")[0])
+        patch = MODULES_TO_PATCH_FOR_QUANTIZATION.get(type(owner).__name__, {})
+        return "compressed-tensors" in patch.get("quantization_methods", ())
+
     def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
-        if any(layer.transposed for layer in layers):
+        if any(layer.transposed and not layer.fused for layer in layers):
             return "transformers loads Conv1D layers from it as random weights (gptq packs them)"
         return None
 
@@ -37,7 +47,7 @@ class CompressedTensors(Shards):
             return "transformers needs one scheme for all experts"
         if any(not type.symmetric for type in experts):
             return "transformers cannot load asymmetric experts"
-        if any(layer.fused for layer in ignored):
+        if any(k.fused and (not k.stacked or self.holds_stacked(model, k)) for k in ignored):
             return "transformers cannot load dense experts from it, so none may be ignored"
         return compressed_floats.refusal(types) or compressed_activations.refusal(types)
 
@@ -81,17 +91,6 @@ class CompressedTensors(Shards):
             targets[bool(layer.fused), type] += names
         if len(set(types.values())) == 1:
             targets = {(False, next(iter(types.values()))): ["Linear"]}
-        quantized = {layer.parameter for layer in types}
-        ignore = []
-        for name, empty in model.empty.items():
-            path = name.removesuffix(".weight")
-            if path == name or empty.ndim != 2 or name in quantized:
-                continue
-            if not isinstance(model.module.get_submodule(path), nn.Embedding):
-                ignore += [
-                    path,
-                    *(k.removesuffix(".weight") for k, _ in model.sources.get(name, ())),
-                ]
         formats = {_group(type, [])["format"] for _, type in targets}
         config = {
             "quant_method": "compressed-tensors",
@@ -101,7 +100,7 @@ class CompressedTensors(Shards):
                 f"group_{index}": _group(type, list(dict.fromkeys(names)))
                 for index, ((_, type), names) in enumerate(targets.items())
             },
-            "ignore": list(dict.fromkeys(ignore)),
+            "ignore": _ignored(model, list(types)),
         }
         QuantizationConfig.model_validate(config)
         return config
@@ -112,6 +111,9 @@ class CompressedTensors(Shards):
             config = files["config.json"]
             config |= {key: "bfloat16" for key in ("dtype", "torch_dtype") if key in config}
         return files
+
+    def sole_dtype(self, types: Types) -> torch.dtype | None:
+        return torch.bfloat16 if compressed_floats.needs_bfloat16(types) else None
 
     def kernels(self, type: NumberType) -> str:
         if type.activations:
@@ -126,6 +128,21 @@ class CompressedTensors(Shards):
     def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
         served = not (fusion_warnings(list(types), types) or compressed_floats.unserved(types))
         return [transformers_usage("compressed-tensors"), *[VLLM_USAGE] * served]
+
+
+def _ignored(model: StreamedModel, layers: list[Layer]) -> list[str]:
+    """Every dense matrix that a runtime could take for a linear layer, under each of its names."""
+    packed, names = {layer.parameter for layer in layers}, []
+    for name, empty in model.empty.items():
+        path = name.removesuffix(".weight")
+        if path != name and empty.ndim == 2 and name not in packed:
+            names += [] if isinstance(model.module.get_submodule(path), nn.Embedding) else [path]
+    stored = dense_names(model, layers)
+    names += [name for name in stored if not re.search(r"experts\.\d", name)]
+    patterns = whole_parts(model, stored, layers)
+    covered = re.compile("|".join(patterns) or "$^")
+    names += [name for name in stored if not covered.match(name)]
+    return [*dict.fromkeys(names), *(f"re:{pattern}" for pattern in patterns)]
 
 
 def _group(type: NumberType, targets: list[str]) -> dict[str, Any]:

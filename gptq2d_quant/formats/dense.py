@@ -17,7 +17,10 @@ class Dense(Shards):
     name = "dense"
     type_names = integer.NAMES + floats.NAMES
     preference = 9
-    holds_stacked = True
+    loader = "transformers"
+
+    def holds_stacked(self, model: StreamedModel, layer: Layer) -> bool:
+        return True
 
     def replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
         """Experts that share a tensor go back into it, beside any that were ignored."""

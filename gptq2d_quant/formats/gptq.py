@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gptq2d_quant.formats.base import Types, Usage
+from gptq2d_quant.formats.carried import dense_names, whole_parts
 from gptq2d_quant.formats.packing import pack, packed_size
 from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
 from gptq2d_quant.formats.vllm import fused_sets, fusion_warnings
@@ -17,6 +18,7 @@ from gptq2d_quant.model.streamed import StreamedModel
 class Gptq(Shards):
     name = "gptq"
     type_names = ("int2", "int3", "int4", "int8")
+    loader = "gptqmodel"
 
     def scale_dtypes(self, model_dtype: torch.dtype) -> tuple[torch.dtype, ...]:
         return (model_dtype, torch.float16)
@@ -24,8 +26,12 @@ class Gptq(Shards):
     def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
         if len(set(types.values())) > 1:
             return "transformers loads it with one scheme for all layers"
+        endings, packed = _endings(types), {layer.parameter for layer in types}
         if {layer.role for layer in ignored} & {layer.role for layer in types}:
             return "a layer must be ignored in every block or in none"
+        for name in model.empty.keys() - packed:
+            if model.block_of(name) is not None and name.removesuffix(".weight").endswith(endings):
+                return f"its loader goes by the ends of names, so {name} cannot stay dense"
         for layer, type in types.items():
             if layer.fused:
                 return "transformers cannot load fused experts from it"
@@ -68,7 +74,9 @@ class Gptq(Shards):
         return own | super().config_files(model, types)
 
     def config(self, model: StreamedModel, types: Types) -> dict[str, Any]:
-        type = next(iter(types.values()))
+        type, layers = next(iter(types.values())), list(types)
+        # Servers would take a draft block's or a tower's layers for those of the same name.
+        skipped = whole_parts(model, dense_names(model, layers), layers)
         return {
             "quant_method": "gptq",
             "checkpoint_format": "gptq" if type.symmetric else "gptq_v2",
@@ -78,8 +86,8 @@ class Gptq(Shards):
             "desc_act": False,
             "lm_head": False,
             "block_name_to_quantize": model.prefix,
-            "modules_in_block_to_quantize": [list(dict.fromkeys(layer.role for layer in types))],
-        }
+            "modules_in_block_to_quantize": [list(_endings(types))],
+        } | ({"dynamic": {f"-:{pattern}": {} for pattern in skipped}} if skipped else {})
 
     def kernels(self, type: NumberType) -> str:
         return "vLLM: Marlin" if _served(type) else "vLLM: none"
@@ -87,6 +95,14 @@ class Gptq(Shards):
     def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
         served = all(map(_served, types.values()))
         return [transformers_usage("optimum", "gptqmodel"), *[VLLM_USAGE] * served]
+
+
+def _endings(types: Types) -> tuple[str, ...]:
+    """The layers' names inside a block, in the model and as stored, with each expert's own."""
+    names = (
+        k.partition(f".{layer.block}.")[2] for layer in types for k in (layer.name, layer.stored)
+    )
+    return tuple(dict.fromkeys(filter(None, names)))
 
 
 def _served(type: NumberType) -> bool:

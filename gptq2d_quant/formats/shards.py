@@ -11,6 +11,7 @@ from torch import Tensor
 from gptq2d_quant.console import progress
 from gptq2d_quant.files import SealedFolder, atomic, write_json, write_tensors
 from gptq2d_quant.formats.base import Format, Rounded, Types, Usage
+from gptq2d_quant.formats.carried import carried_keys
 from gptq2d_quant.formats.compressed_floats import fitted
 from gptq2d_quant.grids import Quantized, Request
 from gptq2d_quant.model.layers import Layer
@@ -22,18 +23,6 @@ ORIGINAL_CARD = "README.original.md"
 _SHARD = 256 << 20  # bytes of carried-over tensors that are held at once
 _PACKED = 1 << 26  # entries of the experts that are packed together
 _HEADER = 110  # bytes that name and describe a tensor in its file, roughly
-
-
-def carried_keys(model: StreamedModel, layers: list[Layer]) -> dict[int | None, list[str]]:
-    """The stored tensors that pass through unchanged, by block."""
-    blocks = {key: model.block_of(name) for name, keys in model.sources.items() for key, _ in keys}
-    parameters = {layer.parameter for layer in layers}
-    replaced = {key for parameter in parameters for key, _ in model.sources.get(parameter, ())}
-    carried: dict[int | None, list[str]] = defaultdict(list)
-    for key in model.source.headers:
-        if key not in replaced:
-            carried[blocks.get(key)].append(key)
-    return carried
 
 
 def transformers_usage(*packages: str) -> Usage:
@@ -52,13 +41,14 @@ VLLM_USAGE = Usage("vLLM", "sh", "vllm serve NAME")
 class Shards(Format):
     """A subclass says what is stored for a layer, and what config.json says of it."""
 
-    holds_stacked: ClassVar[bool] = False  # experts that the original stores as one 3-D tensor
     framework: ClassVar[str] = "pt"  # whose layout the files say that they have
 
+    def holds_stacked(self, model: StreamedModel, layer: Layer) -> bool:
+        """Whether it has a layout for an expert that the original keeps in one 3-D tensor."""
+        return False
+
     def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
-        held = {
-            k: request for k, request in requests.items() if self.holds_stacked or not k.stacked
-        }
+        held = {k: r for k, r in requests.items() if not k.stacked or self.holds_stacked(model, k)}
         return fitted(super().assign(model, held))
 
     def config(self, model: StreamedModel, types: Types) -> dict[str, Any] | None:
@@ -111,6 +101,7 @@ class Shards(Format):
                     tensors |= self.replacements(model, rounded(block))
                 write_tensors(folder.path / name, self.arranged(model, tensors), self.framework)
                 folder.seal(name)
+                del tensors  # before the next shard is read
             with safe_open(folder.path / name, "pt") as shard:
                 places |= dict.fromkeys(shard.keys(), name)
         size = sum((folder.path / name).stat().st_size for name in names)

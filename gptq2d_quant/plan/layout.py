@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from gptq2d_quant.checks import Verdict, rehearse
 from gptq2d_quant.console import size_text, some
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.formats import FORMATS, Format, Types
-from gptq2d_quant.grids import NumberType
+from gptq2d_quant.grids import NumberType, Request
 from gptq2d_quant.model.layers import Layer, find_ends
 from gptq2d_quant.model.streamed import StreamedModel
 from gptq2d_quant.plan.allocation import Choice
@@ -32,6 +33,7 @@ class Layout:
     dense: dict[str, str]  # the other matrices, and why
     notes: list[str]
     warnings: list[str]
+    rehearsal: Verdict  # what came of a miniature's trip through the format
 
     def size(self, model: StreamedModel) -> int:
         """Bytes of the checkpoint's weight files."""
@@ -69,6 +71,7 @@ class Layout:
                 for (role, shape, type), count in kinds.items()
             ],
             "dense": list(dense.values()),
+            "miniature": self.rehearsal.outcome,
             "output_bytes": self.size(model),
         }
 
@@ -101,7 +104,7 @@ def _usual_name(format: Format, settings: QuantizeSettings) -> str:
     return spelling(format, settings.type_name) or settings.type_name
 
 
-def _formats(settings: QuantizeSettings) -> list[Format]:
+def _formats(model: StreamedModel, settings: QuantizeSettings) -> list[Format]:
     """Those to try, in order."""
     named = [] if settings.chooses_types and not settings.type else [settings.type_name]
     named += [rule.type_name for _, rule in settings.rules if rule.type_name]
@@ -120,7 +123,8 @@ def _formats(settings: QuantizeSettings) -> list[Format]:
     able = [f for f in FORMATS.values() if all(spelling(f, name) for name in named)]
     if not able:
         raise UserError(f"no format holds {' and '.join(dict.fromkeys(named))} together")
-    preferred = [format for format in able if format.preference is not None]
+    preferred = [f for f in able if f.preference is not None and f.is_for(model)]
+    preferred = [f for f in preferred if not settings.chooses_types or spelling(f, "int4")]
     return sorted(preferred, key=lambda format: format.preference or 0) or able[:1]
 
 
@@ -130,25 +134,45 @@ def _unheld(format: Format, reason: str) -> UserError:
     )
 
 
+class _Unheld(UserError):
+    """The model is the cause, not the settings."""
+
+    def __init__(self, format: Format, reason: str) -> None:
+        super().__init__(
+            f"the {format.name} format cannot hold this model: {reason}; change --format"
+        )
+        self.reason = reason
+
+
 def _first_that_holds(
     model: StreamedModel, layers: list[Layer], dense: dict[str, str], settings: QuantizeSettings
 ) -> Layout:
     """`auto` passes over a format that cannot hold the model, never one that settings rule out."""
-    *others, last = _formats(settings)
+    *others, last = _formats(model, settings)
     passed = []
     for format in others:
-        if not (reason := format.model_refusal(model, layers)):
+        try:
+            layout = _layout(model, layers, dense, settings, format, most=True)
             break
-        passed.append(f"The {format.name} format cannot hold this model: {reason}.")
+        except _Unheld as error:
+            passed.append(f"The {format.name} format cannot hold this model: {error.reason}.")
     else:
         format = last
-    layout = _layout(model, layers, dense, settings, format.for_output(settings))
+        layout = _layout(model, layers, dense, settings, format, most=False)
     if passed:
         packed = layout.size(model) < 0.9 * model.source.stored_size
         outcome = f"So the format is {format.name}"
         outcome += "." if packed else ", which is no smaller than the original."
+        if not packed and any(layer.stacked for layer in layers):
+            outcome += _packing_advice(model)
         layout.warnings.insert(0, " ".join([*passed, outcome]))
     return layout
+
+
+def _packing_advice(model: StreamedModel) -> str:
+    ways = {"vllm": "--format vllm", "gpt-oss": "--type mxfp4"}
+    fitting = (way for name, way in ways.items() if FORMATS[name].is_for(model))
+    return "".join(f" {way} packs its experts." for way in fitting)
 
 
 def _layout(
@@ -157,7 +181,10 @@ def _layout(
     dense: dict[str, str],
     settings: QuantizeSettings,
     format: Format,
+    most: bool,
 ) -> Layout:
+    """With `most`, the format must hold the experts and most of the weights."""
+    format = format.for_output(settings)
     if format.holds_ends:
         layers = [*layers, *find_ends(model)]
     asked = asked_of(layers, list(dense), settings)
@@ -166,6 +193,12 @@ def _layout(
         if name and not spelling(format, name):
             codes = f"{name[3:]}-bit codes" if name.startswith("int") else name
             raise _unheld(format, f"it has no {codes}")
+    if reason := format.model_refusal(model, list(asked)):
+        raise _Unheld(format, reason)
+    requests = requests_of(asked, settings, format, usual[0])
+    unheld, rehearsal = _rehearsed(model, format, requests, most)
+    unwanted = [layer for layer in layers if layer not in asked or layer in unheld]
+    asked = {layer: own for layer, own in asked.items() if layer not in unheld}
     options = [format.assign(model, requests_of(asked, settings, format, name)) for name in usual]
     choice = None
     if settings.chooses_types:
@@ -180,7 +213,6 @@ def _layout(
     picks = [k % len(options) for k in range(len(choice.sets))] if choice else []
     types = choice.types(picks) if choice else options[0]
     ignored = [layer for layer in layers if layer not in types]
-    unwanted = [layer for layer in ignored if layer not in asked and not layer.stacked]
     if reason := format.model_refusal(model, list(types)) or format.refusal(model, types, unwanted):
         raise _unheld(format, reason)
 
@@ -195,6 +227,9 @@ def _layout(
             f"Group size: {', '.join(used)}, the largest of {some(map(str, sizes))} that fits."
         )
     total = sum(layer.entries for layer in layers)
+    for reason in dict.fromkeys(unheld.values()):
+        roles = dict.fromkeys(layer.role for layer, why in unheld.items() if why == reason)
+        warnings.append(f"In the {format.name} format, {some(roles)} must stay dense: {reason}.")
     dense = dense | {layer.parameter: format.why_dense() for layer in ignored if layer in asked}
     for tensor, reason in dense.items() if types else ():
         entries = model.empty[tensor].numel()
@@ -203,8 +238,28 @@ def _layout(
             warnings.append(f"{tensor} ({size}) stays dense: {reason}.")
     rounded = {id(model.empty[layer.parameter]) for layer in types}
     dense = {name: why for name, why in dense.items() if id(model.empty[name]) not in rounded}
-    dense |= {layer.parameter: "ignored" for layer in ignored if layer not in asked}
-    return Layout(None, settings, format, types, choice, dense, notes, warnings)
+    dense |= {k.parameter: unheld.get(k, "ignored") for k in ignored if k not in asked}
+    return Layout(None, settings, format, types, choice, dense, notes, warnings, rehearsal)
+
+
+def _rehearsed(
+    model: StreamedModel, format: Format, requests: dict[Layer, Request], most: bool
+) -> tuple[dict[Layer, str], Verdict]:
+    """The layers that the format or its loader cannot hold, and the miniature's part in that."""
+
+    def refuse_too_many(unheld: dict[Layer, str]) -> None:
+        share = sum(k.entries for k in unheld) / sum(k.entries for k in requests)
+        if share == 1 or (most and (share > 0.5 or any(k.is_expert for k in unheld))):
+            raise _Unheld(format, unheld[max(unheld, key=lambda k: (k.is_expert, k.entries))])
+
+    held = format.assign(model, requests)
+    reason = "its loader has no packed layout for experts that are stored as one tensor"
+    unheld = {k: reason for k in requests if k.stacked and k not in held and held}
+    refuse_too_many(unheld)
+    verdict = rehearse(model, format, {k: own for k, own in requests.items() if k in held})
+    unheld |= {k: f"with a miniature, {why}" for k, why in verdict.unheld.items()}
+    refuse_too_many(unheld)
+    return unheld, verdict
 
 
 def _choices(format: Format, settings: QuantizeSettings) -> list[str]:

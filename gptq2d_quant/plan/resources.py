@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gptq2d_quant.calibration.self_written import cache_size, windows_at_once
+from gptq2d_quant.checks import loader_dtype, loader_size
 from gptq2d_quant.console import size_text
 from gptq2d_quant.cpu import KEPT
 from gptq2d_quant.errors import UserError
@@ -125,6 +126,10 @@ def plan_resources(
     triangles = sum(
         k.shape[1] ** 2 + k.shape[0] ** 2 * (two_sided and k.block is not None) for k in layers
     )
+    ram = on_host + in_ram
+    if outputs and (dtype := loader_dtype(model, budget)):
+        peaks["the loader's check"] = checking = loader_size(model, dtype)
+        ram = max(ram, checking * on_cpu)
     return Resources(
         budget=budget,
         batch_size=batch,
@@ -134,7 +139,7 @@ def plan_resources(
         states_on_device=on_device,
         passes=passes,
         device_peaks=peaks,
-        ram_peak=int(_LIBRARIES + on_host + in_ram),
+        ram_peak=int(_LIBRARIES + ram),
         states_size=slots * state * ranks if needed else 0,
         sketches_size=triangles * itemsize // 2 if keeps else 0,
     )

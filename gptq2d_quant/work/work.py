@@ -34,6 +34,11 @@ class Clock:
         finally:
             self._stages.pop()
 
+    def charge(self, stage: str, seconds: float) -> None:
+        """Give `stage` some of the seconds that have passed and are not counted yet."""
+        self.seconds[stage] = self.seconds.get(stage, 0) + seconds
+        self._mark += seconds
+
     def tick(self) -> None:
         now, stage = time.perf_counter(), self._stages[-1]
         self.seconds[stage], self._mark = self.seconds.get(stage, 0) + now - self._mark, now

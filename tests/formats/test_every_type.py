@@ -18,7 +18,8 @@ from gptq2d_quant.rounding.layer import Rounder, order_and_factor
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings
 
-CASES = [(format, name) for format in FORMATS for name in FORMATS[format].type_names]
+GENERAL = [format for format in FORMATS if format not in ("gpt-oss", "vllm")]  # see test_experts.py
+CASES = [(format, name) for format in GENERAL for name in FORMATS[format].type_names]
 CONTAINERS_OWN = ("weight_shape", "g_idx", "qzeros")  # stored though a symmetric type needs none
 WIDE = {"hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 1, "head_dim": 64}
 

@@ -90,6 +90,7 @@ def test_blocks_that_share_state_are_refused(models, run, monkeypatch, tmp_path)
         return forward(self, hidden + first, position_embeddings=position_embeddings, **kwargs)
 
     monkeypatch.setattr(LlamaDecoderLayer, "forward", sharing)
-    with pytest.raises(UserError, match=r"LlamaForCausalLM cannot be walked.*share state"):
-        run()
+    for dry_run in (True, False):
+        with pytest.raises(UserError, match=r"LlamaForCausalLM cannot be walked.*share state"):
+            run(dry_run=dry_run)
     assert not (tmp_path / "out").exists()

@@ -21,6 +21,7 @@ from tiny import (
 )
 
 from gptq2d_quant import UserError
+from gptq2d_quant.model.walk import Walk
 
 DOWN = "model.layers.0.mlp.down_proj.weight"
 
@@ -125,6 +126,44 @@ def test_experts_are_saved_under_the_names_that_runtimes_expect(models, run, tmp
         for r in results
     )
     assert logits(load(results[0], "mixtral")).equal(logits(load(results[1], "mixtral")))
+
+
+def test_an_embedding_model_keeps_its_keys_and_its_pooling(copy, run):
+    def bare(tensors):
+        for key in list(tensors):
+            tensors[key.removeprefix("model.")] = tensors.pop(key)
+
+    folder = edit_weights(copy("qwen3", tie_word_embeddings=True), bare)
+    (folder / "1_Pooling").mkdir()
+    (folder / "1_Pooling/config.json").write_text('{"pooling_mode_lasttoken": true}')
+    out = run(folder, bits=8)[0]
+    assert bytes_of(out / "1_Pooling", "*") == bytes_of(folder / "1_Pooling", "*")
+    before, after = (
+        transformers.AutoModel.from_pretrained(k)(torch.arange(5, 29)[None]).last_hidden_state
+        for k in (folder, out)
+    )
+    assert 0 < (after - before).norm() < 0.05 * before.norm()
+
+
+def test_weights_replaced_in_mid_run_are_never_mixed(copy, run, tmp_path, monkeypatch):
+    folder, backward = copy(), Walk.backward
+
+    def replacing(*args):
+        edit_weights(folder, lambda t: t[DOWN].mul_(2))
+        return backward(*args)
+
+    monkeypatch.setattr(Walk, "backward", replacing)
+    with pytest.raises(UserError, match="changed during the run"):
+        run(folder)
+    assert not (tmp_path / "out" / "config.json").exists()
+
+
+@pytest.mark.parametrize("dry_run", [True, False])
+def test_triton_without_a_gpu_is_refused_at_once(dry_run, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(Walk, "forward", None)
+    with pytest.raises(UserError, match="triton backend needs a GPU"):
+        run(backend="triton", dry_run=dry_run)
+    assert not (tmp_path / "out").exists()
 
 
 def test_shards_and_pickles_give_the_same_tensors(models, copy, run):

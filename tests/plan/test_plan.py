@@ -13,9 +13,13 @@ from gptq2d_quant.plan.allocation import allocate
 
 
 @pytest.mark.parametrize("format", ["compressed-tensors", "gptq", "dense"])
-def test_a_dry_run_reads_no_weights_and_predicts_the_size(format, run, monkeypatch):
+def test_a_dry_run_reads_no_weights_and_predicts_the_size(format, models, run, monkeypatch):
+    def of_the_miniature(source, keys, read=Folder.read):
+        assert source.folder != models()
+        return read(source, keys)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Folder, "read", None)
+        patch.setattr(Folder, "read", of_the_miniature)
         out, result = run(dry_run=True, format=format, symmetric=False)
     assert not out.exists()
     assert all(

@@ -43,6 +43,7 @@ _BLUEPRINTS: WeakKeyDictionary[WeightSource, dict[str | None, Blueprint]] = Weak
 class Gguf(Format):
     name = "gguf"
     type_names = (*mixes.MIXES, *mixes.ALIASES, *DENSE)
+    loader = "llama.cpp"
     holds_ends = True
 
     mix: str | None = None  # None if types come from a file, or are chosen for a target

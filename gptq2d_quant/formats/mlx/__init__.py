@@ -26,6 +26,7 @@ _EXACT = ("A_log", "e_score_correction_bias")  # keep their dtype, as in mlx-lm
 class Mlx(Shards):
     name = "mlx"
     type_names = tuple(f"int{bits}" for bits in (2, 3, 4, 5, 6, 8))
+    loader = "mlx-lm"
     holds_ends = True
     framework = "mlx"
 

@@ -1,6 +1,8 @@
 """Sources that are already quantized, against their own libraries' decoders."""
 
 import shutil
+import weakref
+from functools import partial
 
 import pytest
 import torch
@@ -10,11 +12,12 @@ from compressed_tensors.quantization import (
     preset_name_to_scheme,
 )
 from safetensors.torch import save_file
-from tiny import bytes_of, edit_config, edit_weights, tensors_of
+from tiny import bytes_of, edit_config, tensors_of
 from transformers.integrations.mxfp4 import convert_moe_packed_tensors
 
 from gptq2d_quant import UserError
 from gptq2d_quant.model.sources import open_source
+from gptq2d_quant.model.sources.decoded import Decoded
 
 FP8 = {"quant_method": "fp8", "activation_scheme": "dynamic", "weight_block_size": [48, 48]}
 
@@ -122,18 +125,60 @@ def test_what_cannot_be_decoded_is_refused(tensors, config, tmp_path):
         open_source(stored(tmp_path, tensors, quantization_config=config))
 
 
-def test_fp8_weights_give_the_result_of_their_decoded_twin(models, run, tmp_path):
+def fp8_tensors(key, weight):
+    """What is stored for a weight, and its decoded value."""
+    codes, scales, values = to_fp8(weight, 32, 32)
+    return {key: codes, f"{key}_scale_inv": scales}, values
+
+
+def mxfp4_tensors(key, weight):
+    experts, inputs, outputs = weight.shape
+    blocks = torch.randint(256, (experts, outputs, inputs // 32, 16), dtype=torch.uint8)
+    scales = torch.randint(120, 123, blocks.shape[:3], dtype=torch.uint8)
+    values = convert_moe_packed_tensors(blocks, scales).contiguous()
+    return {f"{key}_blocks": blocks, f"{key}_scales": scales}, values
+
+
+@pytest.fixture
+def most_blocks_decoded(monkeypatch):
+    """Filled, at each decoding, with how many blocks have a decoded tensor in memory."""
+    counts, alive, fetch = [], [], Decoded.fetch
+
+    def finished(key, finish, device):
+        tensor = finish(device)
+        if ".layers." in key:
+            alive.append((key.split(".")[2], weakref.ref(tensor.untyped_storage())))
+            counts.append(len({block for block, storage in alive if storage() is not None}))
+        return tensor
+
+    def watched(self, keys):
+        for key, finish in fetch(self, keys):
+            yield key, partial(finished, key, finish) if "_proj" in key[-12:] else finish
+
+    monkeypatch.setattr(Decoded, "fetch", watched)
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("kind", "ending", "encode", "name"),
+    [("llama", "_proj.weight", fp8_tensors, "FP8"), ("gpt_oss", "_proj", mxfp4_tensors, "MXFP4")],
+)
+def test_quantized_weights_give_their_twins_result_a_block_at_a_time(
+    kind, ending, encode, name, models, run, tmp_path, most_blocks_decoded
+):
     """The config says the opposite of the tensors, in both."""
-    original = models("qwen3", dtype=torch.bfloat16)
-    packed, twin = {}, {}
-    for key, weight in tensors_of(original).items():
-        if key.endswith("_proj.weight"):
-            packed[key], packed[f"{key}_scale_inv"], twin[key] = to_fp8(weight, 32, 32)
-    folders = [
-        edit_weights(shutil.copytree(original, tmp_path / name), lambda t, new=new: t.update(new))
-        for name, new in (("packed", packed), ("twin", twin))
-    ]
+    original = models(kind, dtype=torch.bfloat16)
+    folders = [shutil.copytree(original, tmp_path / which) for which in ("packed", "twin")]
+    packed, twin = tensors_of(original), tensors_of(original)
+    for key in [key for key in twin if key.endswith(ending)]:
+        parts, twin[key] = encode(key, packed.pop(key))
+        packed |= parts
+    for folder, tensors in zip(folders, (packed, twin), strict=True):
+        save_file(tensors, folder / "model.safetensors", {"format": "pt"})
     edit_config(folders[1], quantization_config=FP8)
-    first, second = (run(folder, f"{folder.name}-out")[0] for folder in folders)
+    first, report = run(folders[0], "first", dtype="bfloat16")  # so that no cast copies them
+    assert max(most_blocks_decoded) == 1
+    second = run(folders[1], "second", dtype="bfloat16")[0]
     assert bytes_of(first) == bytes_of(second)
     assert bytes_of(first, "config.json") == bytes_of(second, "config.json")
+    assert report["decoded_from"] == name

@@ -1,0 +1,119 @@
+"""Opening a checkpoint as its users will, with a plain `from_pretrained`."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from compressed_tensors.offload import as_single_threaded
+from compressed_tensors.quantization import disable_quantization
+from torch import Tensor
+
+from gptq2d_quant.console import some
+from gptq2d_quant.errors import first_line
+from gptq2d_quant.model.streamed import StreamedModel
+
+_TOKENS = 16
+_EXACT = 1e-5
+_ROUNDED = 2**-7  # some decoders pass through bfloat16, whatever dtype is asked for
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Hold back the libraries' bars and notes, and keep other ranks out of their work."""
+    level, sink = transformers.logging.get_verbosity(), io.StringIO()
+    transformers.logging.set_verbosity(transformers.logging.CRITICAL)
+    try:
+        with (
+            redirect_stderr(sink),
+            redirect_stdout(sink),
+            as_single_threaded(),
+            warnings.catch_warnings(action="ignore"),
+            torch.random.fork_rng([]),
+        ):
+            yield
+    finally:
+        transformers.logging.set_verbosity(level)
+
+
+def probe_ids(model: StreamedModel) -> Tensor:
+    return (5 + 7 * torch.arange(_TOKENS, device=model.device)[None]) % model.vocabulary
+
+
+@torch.no_grad()
+def loader_problem(folder: Path, ours: StreamedModel) -> str | None:
+    """How transformers fails to get from `folder` the weights and the logits of `ours`."""
+    ids = probe_ids(ours)
+    method = (ours.source.stored.config.get("quantization_config") or {}).get("quant_method")
+    # Left packed, MXFP4 would fetch kernels from the Hub.
+    decoded = {"quantization_config": transformers.Mxfp4Config(dequantize=True)}
+    with unheard():
+        try:
+            theirs, info = ours.auto_class.from_pretrained(
+                folder,
+                dtype=ours.dtype,
+                device_map={"": ours.device},
+                trust_remote_code=ours.trust_remote_code,
+                experts_implementation="eager",
+                use_kernels=False,
+                output_loading_info=True,
+                **(decoded if method == "mxfp4" else {}),
+            )
+            if ours.source.rounds_activations:
+                theirs.apply(disable_quantization)
+            found = theirs(input_ids=ids, use_cache=False).logits  # this unpacks the weights
+        except (torch.OutOfMemoryError, MemoryError):
+            raise
+        except Exception as error:
+            return f"transformers fails with {type(error).__name__}: {first_line(error)}"
+    if missing := sorted(k for k in info["missing_keys"] if not k.startswith(ours.towers)):
+        return f"transformers finds no {some(missing, 2)}"
+
+    expected, errors = _forward_beside(ours, ids, theirs.state_dict())
+    if wrong := [name for name, error in errors.items() if not error <= _ROUNDED]:
+        return f"transformers loads other values for {some(wrong, 2)}"
+    exact = ours.dtype == torch.float32 and max(errors.values()) <= _EXACT
+    found, expected = found.float().log_softmax(-1), expected.float().log_softmax(-1)
+    possible = expected > -1e4  # some models mask tokens
+    difference = (found - expected).where(possible, 0).std(-1)
+    # The median, since the last bit of a router's score may send a token to another expert.
+    error = float((difference / expected.where(possible, 0).std(-1)).median())
+    if not error <= (1e-3 if exact else 0.1):
+        return f"transformers' logits differ from ours by {error:.1%}"
+    return None
+
+
+def _forward_beside(
+    ours: StreamedModel, ids: Tensor, theirs: dict[str, Tensor]
+) -> tuple[Tensor, dict[str, float]]:
+    """Our logits, a block at a time, and how far each of their tensors is from ours."""
+    errors = {}
+
+    def compare(tensors: dict[str, Tensor]) -> None:
+        for name, tensor in tensors.items():
+            if name in theirs and tensor.is_floating_point() and not tensor.is_meta:
+                errors[name] = _distance(theirs[name], tensor)
+
+    def load(index: int, block: Any, _: Any) -> None:
+        held.close()
+        held.enter_context(ours.block(index))
+        compare(block.state_dict(prefix=f"{ours.prefix}.{index}."))
+
+    with ours.trunk(), ExitStack() as hooks, ExitStack() as held:
+        compare(ours.module.state_dict())
+        for index, block in enumerate(ours.blocks):
+            hooks.enter_context(block.register_forward_pre_hook(partial(load, index)))
+        return ours.module(input_ids=ids, use_cache=False).logits, errors
+
+
+def _distance(found: Tensor, expected: Tensor) -> float:
+    if found.shape != expected.shape:
+        return torch.inf
+    if found.dtype == expected.dtype and found.equal(expected):
+        return 0
+    return float((found.float() - expected.float()).norm() / expected.float().norm())

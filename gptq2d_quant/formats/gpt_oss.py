@@ -1,0 +1,78 @@
+"""The layout that gpt-oss is published in: experts in MXFP4, and everything else dense."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.formats import compressed_floats
+from gptq2d_quant.formats.base import Rounded, Types, Usage
+from gptq2d_quant.formats.shards import VLLM_USAGE, Shards, transformers_usage
+from gptq2d_quant.grids import NumberType, Quantized, Request
+from gptq2d_quant.grids.floats import Mxfp4
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.model.streamed import StreamedModel
+
+_DENSE = ["model.layers.*.self_attn", "model.layers.*.mlp.router", "model.embed_tokens", "lm_head"]
+
+
+class GptOss(Shards):
+    name = "gpt-oss"
+    type_names = ("mxfp4",)
+    loader = "transformers"
+    preference = 1
+
+    def is_for(self, model: StreamedModel) -> bool:
+        return model.module.config.model_type == "gpt_oss"
+
+    def holds_stacked(self, model: StreamedModel, layer: Layer) -> bool:
+        return True
+
+    def assign(self, model: StreamedModel, requests: dict[Layer, Request]) -> Types:
+        return super().assign(model, {k: request for k, request in requests.items() if k.stacked})
+
+    def model_refusal(self, model: StreamedModel, layers: list[Layer]) -> str | None:
+        if not self.is_for(model):
+            return "its loaders take it for gpt-oss alone"
+        return None if any(layer.stacked for layer in layers) else "it packs nothing but experts"
+
+    def refusal(self, model: StreamedModel, types: Types, ignored: list[Layer]) -> str | None:
+        return "no expert may be ignored" if any(layer.stacked for layer in ignored) else None
+
+    def why_dense(self) -> str:
+        return "the gpt-oss format packs experts alone"
+
+    def fused(self, layers: list[Layer]) -> list[list[Layer]]:
+        return [layers]
+
+    def pack(self, layer: Layer, stack: Quantized, dtype: torch.dtype) -> dict[str, Tensor]:
+        parts = compressed_floats.pack(Mxfp4(), stack, dtype)
+        blocks = parts["weight_packed"].unflatten(-1, (-1, Mxfp4.group_size // 2))
+        return {"blocks": blocks, "scales": parts["weight_scale"]}
+
+    def replacements(self, model: StreamedModel, rounded: Rounded) -> dict[str, Tensor]:
+        """Each expert goes into its rows of tensors that are experts × outputs × ..."""
+        tensors = super().replacements(model, Rounded({}, rounded.tensors))
+        together: dict[str, list[Layer]] = defaultdict(list)
+        for layer in rounded.layers:
+            together[layer.parameter].append(layer)
+        for parameter, layers in together.items():
+            experts, _, outputs = model.empty[parameter].shape
+            for layer in layers:
+                stack = Quantized.join([rounded.layers[layer]])
+                for part, (packed,) in self.pack(layer, stack, model.stored_dtype).items():
+                    key = f"{model.sources[parameter][0][0]}_{part}"
+                    if key not in tensors:
+                        tensors[key] = packed.new_empty(experts, outputs, *packed.shape[1:])
+                    tensors[key][layer.expert, layer.outputs] = packed
+        return tensors
+
+    def config(self, model: StreamedModel, types: Types) -> dict[str, Any]:
+        return {"quant_method": "mxfp4", "modules_to_not_convert": _DENSE}
+
+    def kernels(self, type: NumberType) -> str:
+        return "vLLM: its MXFP4 kernels for gpt-oss"
+
+    def usage(self, types: Types, weight_files: list[str]) -> list[Usage]:
+        return [transformers_usage(), VLLM_USAGE]

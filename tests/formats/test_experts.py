@@ -1,0 +1,60 @@
+"""The formats for experts that a model stores as one tensor."""
+
+import json
+
+import pytest
+import torch
+from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
+from tiny import load, logits, tensors_of, with_values
+from transformers import AutoModelForCausalLM, Mxfp4Config
+
+from gptq2d_quant import UserError, evaluate
+
+
+def test_gpt_oss_gets_the_layout_that_it_is_published_in(models, run, dequantized):
+    out, report = run(models("gpt_oss"), type="mxfp4")
+    assert report["format"] == "gpt-oss"
+    assert set(report["checks"].values()) == {"passed"}
+    assert tensors_of(out)["model.layers.1.mlp.experts.gate_up_proj_blocks"].shape == (4, 64, 2, 16)
+    assert len(dequantized) == 2 * 4 * 3
+    expected = logits(with_values(load(models("gpt_oss")), dequantized))
+    decoded = Mxfp4Config(dequantize=True)  # or else it wants kernels from the Hub
+    found = AutoModelForCausalLM.from_pretrained(out, quantization_config=decoded)
+    assert torch.allclose(logits(found), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "experts"),
+    [
+        ("granitemoe", "model.layers.1.block_sparse_moe.experts"),
+        ("gemma4_text", "model.layers.1.experts"),
+        ("qwen3_vl_moe", "model.language_model.layers.1.mlp.experts"),
+    ],
+)
+def test_vllm_gets_each_expert_packed(kind, experts, models, run, written, ids_file):
+    plainly = {"bits": 8, "group_size": "channel", "sketch": "none"}
+    out, report = run(models(kind), format="vllm", **plainly)
+    assert report["checks"]["loader"].startswith("not run: vLLM")
+    assert "from_pretrained" not in (out / "README.md").read_text(encoding="utf-8")
+    stored, name = tensors_of(out), f"{experts}.3.up_proj"
+    assert all(tensor.ndim < 3 for key, tensor in stored.items() if ".layers." in key)
+    codes = unpack_from_int32(stored[f"{name}.weight_packed"], 8, stored[f"{name}.weight_shape"])
+    expected = next(values for layer, values in written.items() if layer.name == name)
+    assert (codes * stored[f"{name}.weight_scale"]).equal(expected)
+    ignored = json.loads((out / "config.json").read_text())["quantization_config"]["ignore"]
+    assert not any("experts" in pattern for pattern in ignored)
+    both = [out, run(models(kind), "dense", format="dense", **plainly)[0]]
+    scores = evaluate(models(kind), both, data=ids_file, samples=2, seq_len=32, device="cpu")
+    packed, dense = (entry["kl"]["mean"] for entry in scores["checkpoints"])
+    assert 0 < packed == pytest.approx(dense, rel=1e-3)
+
+
+@pytest.mark.parametrize(("format", "type"), [("vllm", "int4"), ("gpt-oss", "mxfp4")])
+def test_other_models_are_refused(format, type, run):
+    with pytest.raises(UserError, match="cannot hold this model"):
+        run(format=format, type=type, dry_run=True)
+
+
+@pytest.mark.parametrize(("kind", "way"), [("granitemoe", "--format vllm"), ("gpt_oss", "mxfp4")])
+def test_a_dense_result_says_how_to_pack_the_experts(kind, way, models, run):
+    assert way in run(models(kind), dry_run=True)[1]["plan"]["warnings"][0]
