@@ -170,8 +170,12 @@ import runpy, sys
 source, *folders = sys.argv[1:]
 sys.path[:0] = source, source + "/gguf-py"
 from conversion.base import TextModel
+from transformers import GPTNeoXConfig
+from conversion.phi import Phi3MiniModel
 TextModel.get_vocab_base_pre = lambda *_: "gpt-2"
-TextModel._set_vocab_sentencepiece = TextModel._set_vocab_gpt2
+TextModel._set_vocab_sentencepiece = Phi3MiniModel.set_vocab = TextModel._set_vocab_gpt2
+to_dict = GPTNeoXConfig.to_dict  # it wants a key that transformers 5 has renamed
+GPTNeoXConfig.to_dict = lambda self: to_dict(self) | {"rotary_pct": 0.25}
 for folder in folders:
     sys.argv[1:] = folder, "--outtype", "f32", "--outfile", folder + ".gguf"
     runpy.run_path(source + "/convert_hf_to_gguf.py", run_name="__main__")
@@ -183,10 +187,10 @@ def references(tmp_path_factory):
     """For each kind of toy: its folder, and the file that llama.cpp's converter makes of it."""
     made = {}
     for kind in (*FAMILIES, *OTHER_FAMILIES):
-        folder = toy(tmp_path_factory.mktemp(kind) / "model", kind, vocab_size=448)
-        byte_level_tokenizer(folder, "gpt-2")
+        folder = toy(tmp_path_factory.mktemp(kind) / "model", kind, vocab_size=420)
+        assert len(byte_level_tokenizer(folder, "gpt-2")) == 420  # some converters cut padding off
         made[kind] = folder, shutil.copytree(folder, folder.with_name("copy"))
-        edit_json(made[kind][1] / "config.json", rotary_pct=0.25, n_ctx=128)  # older spellings
+        edit_json(made[kind][1] / "config.json", n_ctx=128)  # an older spelling
     call(
         sys.executable,
         "-c",
