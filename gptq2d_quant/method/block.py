@@ -33,6 +33,7 @@ class Target:
     balance: bool = True
     backend: str = "auto"
     fixed: frozenset[str] = frozenset()  # the model's tensors that must not change
+    trial: bool = False  # whether only the predicted KL is wanted
 
     def can_use(self, fold: Fold) -> bool:
         makers = [fold.maker] if isinstance(fold.maker, Layer) else []
@@ -175,6 +176,8 @@ def _round(
         weights = rewrite.scaled(originals, stack)
         quantized = round_stack(weights, type, rounder, target.backend)
         ours = rounder.costs(quantized.values(rounder.dtype).sub_(weights))
+        if target.trial:
+            return quantized.to("cpu"), torch.stack([ours, ours * torch.nan])
         plain = Quantized.plainly(target.types[stack[0]], originals).values(rounder.dtype)
         plain.sub_(originals)
         return quantized.to("cpu"), torch.stack([ours, rounder.costs(rewrite.scaled(plain, stack))])
@@ -184,7 +187,9 @@ def _round(
     quantized = Quantized.join(list(parts), rows=True) if len(parts) > 1 else parts[0]
     errors = torch.stack(costs).sum(0).T.tolist()
     for k, (layer, (error, plain_error)) in enumerate(zip(stack, errors, strict=True)):
-        into.layers[layer], trace = quantized[k], metrics.traces[k]
+        trace = metrics.traces[k]
+        if not target.trial:
+            into.layers[layer] = quantized[k]
         into.records[layer.name] = metrics.records[k] | {
             "balanced": layer in rewrite.columns,
             "error": error,

@@ -109,7 +109,7 @@ def choose_types(
     sketcher: Sketcher, folds: list[Fold], target: Target, choice: Choice, folder: Path
 ) -> Types:
     """Round each layer to every type that it may have, and spend where that lowers KL most."""
-    options = [replace(target, types=types) for types in choice.options]
+    options = [replace(target, types=types, trial=True) for types in choice.options]
     paths = {k.block: folder / f"{k.block}.json" for layers in choice.sets for k in layers}
     todo = {block for block, path in paths.items() if not path.exists()}
     for block, supply in sketcher.blocks(todo, "Trying types"):

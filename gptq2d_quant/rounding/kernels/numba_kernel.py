@@ -173,6 +173,20 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tili
     return TILING, kernel
 
 
+@numba.njit(fastmath={"nnan"}, **OPTIONS)
+def _look_up(steps: Array, table: Array, bounds: Array, level: Array) -> None:
+    """A short table is compared in full, since that fills the vector lanes and bisection cannot."""
+    if len(table) > 16:
+        for k in range(len(steps)):
+            level[k] = table[_place(bounds, steps[k])]
+        return
+    level[:] = table[0]
+    for place in range(1, len(table)):
+        bound, value = bounds[place - 1], table[place]
+        for k in range(len(steps)):
+            level[k] = max(level[k], value if steps[k] > bound else -np.float32(np.inf))
+
+
 @numba.njit(parallel=True, fastmath={"contract", "nnan", "nsz"}, **OPTIONS)
 def _candidate_errors(
     groups: Array, importance: Array, scales: Array, zeros: Array, offsets: Array,
@@ -183,7 +197,8 @@ def _candidate_errors(
     for i in numba.prange(len(groups)):
         scale, inverse = np.empty(count, scales.dtype), np.empty(count, scales.dtype)
         zero, offset = np.zeros(count, scales.dtype), np.zeros(count, scales.dtype)
-        steps, level = np.empty(count, scales.dtype), np.empty(count, scales.dtype)
+        steps = np.empty(groups.shape[2] * count, scales.dtype)
+        level = np.empty_like(steps)
         total, weights = np.empty(count, scales.dtype), importance[np.int64(i) % len(importance)]
         for g in range(groups.shape[1]):
             for k in range(count):
@@ -193,6 +208,12 @@ def _candidate_errors(
                 zero[k] = zeros[i, g, k]
             for k in range(count if len(offsets) else 0):
                 offset[k] = offsets[i, g, k]
+            if len(table):
+                for j in range(groups.shape[2]):
+                    x, run = groups[i, g, j], steps[j * count :]
+                    for k in range(count):
+                        run[k] = (x - offset[k]) * inverse[k]
+                _look_up(steps, table, bounds, level)
             for j in range(groups.shape[2]):
                 x, weight = groups[i, g, j], weights[g, j]
                 if not len(table):
@@ -203,11 +224,7 @@ def _candidate_errors(
                         total[k] += weight * error * error
                     continue
                 for k in range(count):
-                    steps[k] = (x - offset[k]) * inverse[k]
-                for k in range(count):
-                    level[k] = table[_place(bounds, steps[k])]
-                for k in range(count):
-                    error = level[k] * scale[k] - (x - offset[k])
+                    error = level[np.uint64(j * count + k)] * scale[k] - (x - offset[k])
                     total[k] += weight * error * error
             for k in range(count):
                 errors[i, g, k] = total[k]
