@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.formats import Types, compressed_activations
 from gptq2d_quant.model.sources.decoded import quantization_of
+from gptq2d_quant.model.sources.encodings.modelopt import algorithm_of
 from gptq2d_quant.model.streamed import StreamedModel
 
 Roundings = dict[str, Callable[[Tensor], Tensor]]  # by the model's tensor that reads the input
@@ -22,6 +23,18 @@ _PRODUCTS = {
     nn.functional.linear, torch.bmm, torch.matmul, Tensor.matmul, Tensor.__matmul__,
     torch._grouped_mm,
 }  # fmt: skip
+_FP8 = {"type": "float", "num_bits": 8}
+_NVFP4 = {"type": "float", "num_bits": 4, "strategy": "tensor_group", "group_size": 16}
+_NVFP4 |= {"dynamic": "local", "scale_dtype": torch.float8_e4m3fn}
+# What each of ModelOpt's algorithms does to a layer's input.
+_MODELOPT: dict[str, dict[str, Any] | None] = {
+    "FP8": _FP8 | {"strategy": "tensor"},
+    "FP8_PER_CHANNEL_PER_TOKEN": _FP8 | {"strategy": "token", "dynamic": True},
+    "NVFP4": _NVFP4,
+    "NVFP4_AWQ": _NVFP4,
+    "W8A8_SQ_PER_CHANNEL": {"type": "int", "num_bits": 8, "strategy": "tensor"},
+    **dict.fromkeys(("FP8_PB_WO", "W4A16_AWQ", "W4A16_MXFP4", "W4A16_NVFP4", "W8A16")),
+}
 
 
 def roundings_of(model: StreamedModel) -> Roundings:
@@ -30,7 +43,11 @@ def roundings_of(model: StreamedModel) -> Roundings:
     if not source.rounds_activations:
         return {}
     stored, settings = source.stored, quantization_of(source.stored)
-    if settings.get("quant_method") not in ("compressed-tensors", "fp8"):
+    if settings.get("load_in_8bit"):
+        rounding = partial(_but_outliers, settings.get("llm_int8_threshold", 6.0))
+        packed = {key for key, header in stored.headers.items() if header.dtype == torch.int8}
+        return {name: rounding for name, keys in model.sources.items() if keys[0][0] in packed}
+    if settings.get("quant_method") not in ("compressed-tensors", "fp8", "modelopt"):
         raise UserError(f"{source.name} rounds its activations in a way that cannot be scored here")
     for parameter, keys in model.sources.items():
         names = [key.removesuffix(".weight") for key, _ in keys if _is_scaled(key, stored.headers)]
@@ -65,6 +82,12 @@ def _is_scaled(key: str, headers: dict[str, Any]) -> bool:
 
 def _declared(settings: dict[str, Any], names: list[str]) -> dict[str, Any] | None:
     """A layer's own name comes before a pattern, and that before its class."""
+    if algorithm := algorithm_of(settings, names[0]):
+        if algorithm not in _MODELOPT:
+            raise UserError(
+                f"ModelOpt's {algorithm} rounds activations in a way that cannot be scored here"
+            )
+        return _MODELOPT[algorithm]
     if settings["quant_method"] == "fp8":
         static, block = settings["activation_scheme"] == "static", settings.get("weight_block_size")
         scheme = {"type": "float", "num_bits": 8, "dynamic": not static}
@@ -89,12 +112,28 @@ def _rounding(
             raise ValueError(f"it lacks {missing[0]}")
         return torch.stack([tensor for _, tensor in stored.read(keys)]).float().to(model.device)
 
-    if args.dynamic is True:
-        return partial(_rounded, args)
-    if args.dynamic == "local":
-        return partial(_rounded, args, global_scale=read("input_global_scale").amin(0))
-    zeros = None if args.symmetric else read("input_zero_point")[0]
-    return partial(fake_quantize, scale=read("input_scale").amax(0), zero_point=zeros, args=args)
+    def has(part: str) -> bool:
+        return f"{names[0]}.{part}" in stored.headers
+
+    rounding: Callable[[Tensor], Tensor] = partial(_rounded, args)
+    if args.dynamic == "local":  # ModelOpt stores the reciprocal
+        scales = 1 / read("input_scale") if has("input_scale") else read("input_global_scale")
+        rounding = partial(_rounded, args, global_scale=scales.amin(0).view(1))
+    elif not args.dynamic:
+        zeros = None if args.symmetric else read("input_zero_point")[0]
+        scale = read("input_scale").amax(0)
+        rounding = partial(fake_quantize, scale=scale, zero_point=zeros, args=args)
+    if has("pre_quant_scale"):  # which the decoded weights already hold
+        columns = read("pre_quant_scale")[0]
+        return lambda x: (rounding(x * columns) / columns).to(x.dtype)
+    return rounding
+
+
+def _but_outliers(threshold: float, x: Tensor) -> Tensor:
+    """LLM.int8(): a step for each token. A channel that reaches `threshold` is left as it is."""
+    large = x.abs() >= (threshold or torch.inf)
+    steps = x.float().abs().masked_fill_(large, 0).amax(-1, keepdim=True).clamp_(min=1e-30) / 127
+    return x.where(large.flatten(0, -2).any(0), ((x / steps).round_() * steps).to(x.dtype))
 
 
 def _rounded(args: QuantizationArgs, x: Tensor, global_scale: Tensor | None = None) -> Tensor:

@@ -21,7 +21,7 @@ from tiny import (
 
 from gptq2d_quant import UserError, evaluate
 from gptq2d_quant.formats import read_checkpoint
-from gptq2d_quant.formats.mlx.architectures import ARCHITECTURES
+from gptq2d_quant.formats.mlx.architectures import ARCHITECTURES, Architecture
 from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
@@ -132,6 +132,7 @@ def test_mlx_holds_exactly_what_the_sweep_chose(size, dtype, models, run, writte
         assert (module.bits, module.group_size) == (widths.get(layer.name.split(".")[-1], 4), size)
         assert module.scales.dtype == getattr(mx, dtype)
         assert decoded(module).equal(values)
+    assert report["checks"]["loader"] == "passed"
     assert any(layer["balanced"] for layer in report["layers"])
     assert all(layer["error"] < layer["plain_error"] for layer in report["layers"])
 
@@ -194,6 +195,13 @@ def test_refusals_come_before_any_work(kind, changes, settings, message, models,
     with pytest.raises(UserError, match=message):
         run(models(kind, **changes), format="mlx", **settings)
     assert not (tmp_path / "out").exists()
+
+
+def test_what_mlx_lm_cannot_load_is_not_published(run, monkeypatch, tmp_path):
+    monkeypatch.setitem(ARCHITECTURES, "llama", Architecture(prefix="elsewhere."))
+    with pytest.raises(UserError, match="mlx-lm cannot load it"):
+        run(**PLAIN)
+    assert not (tmp_path / "out" / "config.json").exists()
 
 
 def test_a_window_that_mlx_lacks_is_warned_of(models, run):

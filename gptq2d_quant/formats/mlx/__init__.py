@@ -2,11 +2,15 @@
 
 import math
 from collections import Counter, defaultdict
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.formats.base import Types, Usage
 from gptq2d_quant.formats.mlx import config as configs
 from gptq2d_quant.formats.mlx.architectures import ARCHITECTURES
@@ -110,6 +114,20 @@ class Mlx(Shards):
 
     def read(self, name: str, original: WeightSource) -> WeightSource:
         return AsOriginal(open_source(name, exact=True), original)
+
+    def check(self, model: StreamedModel, types: Types, path: Path) -> dict[str, str]:
+        """mlx-lm matches every name and shape to its own model, and reads no weight."""
+        if not (find_spec("mlx") and find_spec("mlx_lm")):
+            return {}
+        try:
+            import_module("mlx_lm.utils").load_model(path, lazy=True)
+        except ImportError as error:
+            return {"loader": f"not run: mlx-lm does not start: {first_line(error)}"}
+        except Exception as error:
+            raise UserError(
+                f"mlx-lm cannot load it: {' '.join(str(error).split()[:30])}"
+            ) from error
+        return {"loader": "passed"}
 
     def kernels(self, type: NumberType) -> str:
         return "MLX: affine"

@@ -12,6 +12,7 @@ from gptq2d_quant.errors import UserError
 from gptq2d_quant.files import read_json
 from gptq2d_quant.model.sources.base import Fetched, Header, View, WeightSource, without
 from gptq2d_quant.model.sources.encodings import ENCODINGS, Encoded
+from gptq2d_quant.model.sources.encodings.modelopt import smoothed
 from gptq2d_quant.tensors import dtype_name
 
 # What a runtime needs to round activations or its cache. A dense model has no place for them.
@@ -19,7 +20,9 @@ _RUNTIME_SCALES = re.compile(
     r"[._](input_(global_)?scale(_ub)?|(input|output|[qkv])_zero_point|(activation|output)_scale)$"
     r"|\.([qkv]|kv|prob)_scale$"
 )
-_WEIGHT_SCALES = re.compile(r"\.weight_(scale(_inv)?|zero_point|g_idx)$|\.pre_quant_scale$")
+_WEIGHT_SCALES = re.compile(
+    r"\.weight_(scale(_inv)?|zero_point|g_idx)$|\.(pre_quant_scale|svdquant_lora_a)$"
+)
 
 
 class Decoded(View):
@@ -35,6 +38,8 @@ class Decoded(View):
         groups = settings.get("config_groups", {}).values()
         self.rounds_activations = bool(found) and (
             "activation_scheme" in settings
+            or settings.get("quant_method") == "modelopt"  # each layer's algorithm says
+            or bool(settings.get("load_in_8bit"))
             or any(isinstance(g, dict) and g.get("input_activations") for g in groups)
         )
         self._dtype = torch.float32 if exact else _model_dtype(stored)
@@ -68,7 +73,7 @@ class Decoded(View):
 
 def as_dense(stored: WeightSource, exact: bool) -> WeightSource:
     settings = quantization_of(stored)
-    found = [encoded for find in ENCODINGS for encoded in find(stored, settings)]
+    found = [smoothed(stored, encoded) for find in ENCODINGS for encoded in find(stored, settings)]
     source = Decoded(stored, settings, found, exact) if found or settings else stored
     how = f" by {settings['quant_method']}" if "quant_method" in settings else ""
     if settings.get("transform_config") or settings.get("quantization_mode") == "online":
@@ -86,6 +91,8 @@ def as_dense(stored: WeightSource, exact: bool) -> WeightSource:
 
 
 def quantization_of(source: WeightSource) -> dict[str, Any]:
+    if (beside := source.folder / "hf_quant_config.json").is_file():
+        return {"quant_method": "modelopt"} | read_json(beside).get("quantization", {})
     for config in (source.config, source.config.get("text_config") or {}):
         for key in ("quantization_config", "compression_config"):
             if key in config:

@@ -25,7 +25,7 @@ from gptq2d_quant.model.sources.weight_files import header_of, pickled_headers
 
 _DESCRIPTIONS = (
     "model.safetensors.index.json", "pytorch_model.bin.index.json", "adapter_config.json",
-    "quantize_config.json",
+    "hf_quant_config.json", "quantize_config.json",
 )  # fmt: skip
 
 

@@ -34,6 +34,7 @@ def find_scaled(source: WeightSource, settings: dict[str, Any]) -> Iterator[Enco
             continue  # integers beside exponents are pairs of FP4 codes
         stacked = len(header.shape) - 2
         counts = headers[scales].shape[stacked:]
+        counts = counts[::2] if counts[1::2] == (1, 1) else counts  # ModelOpt's blocks
         counts = (math.prod(counts), 1) if len(counts) < 2 else counts
         block = _block(header.shape[stacked:], counts, named)
         if block is None:

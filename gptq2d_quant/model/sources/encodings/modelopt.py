@@ -1,0 +1,53 @@
+"""What ModelOpt adds to the FP8, INT8 and FP4 layouts: its INT4, and a scale for each input."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gptq2d_quant.model.sources.base import WeightSource
+from gptq2d_quant.model.sources.encodings import Encoded, encoding
+
+
+def algorithm_of(settings: dict[str, Any], layer: str) -> str | None:
+    """ModelOpt's name for a layer's scheme. A mixture may name the module that holds it."""
+    if settings.get("quant_method") != "modelopt":
+        return None
+    listed = settings.get("quantized_layers") or {}
+    while layer and layer not in listed:
+        layer = layer.rpartition(".")[0]
+    return listed.get(layer, settings).get("quant_algo")
+
+
+@encoding
+def find_int4(source: WeightSource, settings: dict[str, Any]) -> Iterator[Encoded]:
+    for key, header in source.headers.items():
+        scales = source.headers.get(f"{key}_scale")
+        if not scales or header.dtype != torch.uint8 or len(header.shape) != 2:
+            continue
+        shape = (2 * header.shape[0], header.shape[1])
+        if algorithm_of(settings, key) == "W4A16_AWQ" and scales.shape[:-1] == shape[:1]:
+            yield Encoded(key, shape, "AWQ", {"codes": key, "scales": f"{key}_scale"}, _int4)
+
+
+def smoothed(source: WeightSource, encoded: Encoded) -> Encoded:
+    """A layer whose runtime first scales its inputs, with those scales put into its columns."""
+    key = f"{encoded.key.removesuffix('.weight')}.pre_quant_scale"
+    if key not in source.headers or source.headers[key].shape != encoded.shape[1:]:
+        return encoded
+    parts = encoded.parts | {"columns": key}
+    return replace(encoded, parts=parts, decode=partial(_smoothed, encoded.decode))
+
+
+def _smoothed(decode: Callable[..., Tensor], columns: Tensor, **parts: Tensor) -> Tensor:
+    return decode(**parts).mul_(columns)
+
+
+def _int4(codes: Tensor, scales: Tensor) -> Tensor:
+    """Signed codes, two rows a byte, the even row in the low half."""
+    codes = codes.view(torch.int8)
+    values = torch.stack([codes << 4 >> 4, codes >> 4], 1).float()
+    return values.view(*scales.shape, -1).mul_(scales[..., None]).flatten(1)
