@@ -36,6 +36,9 @@ def tune_process() -> None:
     if library := _glibc():
         library.mallopt(_MMAP_THRESHOLD, 32 << 20)
         library.mallopt(_TRIM_THRESHOLD, KEPT)
+    # torch then asks for huge pages, so that large tensors take fewer faults and address lookups.
+    if Path("/sys/kernel/mm/transparent_hugepage/enabled").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # An idle OpenMP thread spins for milliseconds. Beside a busy process it then holds the core
     # that the thread it waits for needs, at every small operation.
     if "OMP_WAIT_POLICY" not in os.environ:
@@ -93,19 +96,21 @@ def _byte_kernels() -> tuple[Any, Any]:
                     size[channel] = max(size[channel], np.int32(bits & 0x7FFFFFFF))
 
     @compiled
-    def round_rows(rows: Any, scales: Any, inverse: Any, codes: Any) -> None:
+    def round_rows(rows: Any, scales: Any, inverse: Any, codes: Any, few: Any, kept: Any) -> None:
         for token in prange(len(rows)):
             row, scale, code = rows[token], scales[token], codes[token]
             for channel in range(len(row)):
                 code[channel] = np.int32(np.rint(row[channel] * scale * inverse[channel]))
+            for k in range(len(few)):
+                kept[token, k] = row[few[k]] * scale
 
     return find_sizes, round_rows
 
 
-def to_bytes(rows: Tensor, scales: Tensor, period: int) -> tuple[Tensor, Tensor]:
-    """Codes for float32 `rows` times their `scales`, and each channel's step.
+def to_bytes(rows: Tensor, scales: Tensor, period: int, few: Tensor) -> tuple[Tensor, ...]:
+    """Codes for float32 `rows` times their `scales`, each channel's step, and the channels `few`.
 
-    Every `period`-th row is left as zero.
+    Every `period`-th row of codes is left as zero. The few are not rounded.
     """
     import torch
 
@@ -117,6 +122,7 @@ def to_bytes(rows: Tensor, scales: Tensor, period: int) -> tuple[Tensor, Tensor]
     )
     find_sizes(*arrays, period, sizes.view(torch.int32).numpy())
     steps = sizes.amax(0).clamp_(min=1e-30) / 127
-    round_rows(*arrays, steps.reciprocal().numpy(), codes.numpy())
+    kept = rows.new_empty(len(rows), len(few))
+    round_rows(*arrays, steps.reciprocal().numpy(), codes.numpy(), few.numpy(), kept.numpy())
     codes[::period] = 0
-    return codes, steps
+    return codes, steps, kept

@@ -4,12 +4,15 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
+import torch
 from safetensors.torch import load_file
 from tiny import bytes_of, flags, load, logits
 
 from gptq2d_quant import sketch
+from gptq2d_quant.ranks import joined
 
 ENVIRONMENT = os.environ | {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -59,15 +62,17 @@ def test_two_ranks_give_one_ranks_factors(kind, name, models, small, tmp_path):
             assert (found[side] - expected).norm() <= 1e-4 * expected.norm()
 
 
-def test_a_dead_rank_ends_the_job_and_the_job_resumes(models, small, run, tmp_path):
+def test_one_ranks_error_is_printed_and_ends_the_job_which_resumes(models, small, run, tmp_path):
     script = tmp_path / "mortal.py"
     script.write_text(
-        "import os, sys\n"
+        "import atexit, os, sys, time\n"
         "from gptq2d_quant.cli import main\n"
         "from gptq2d_quant.model.walk import Walk\n"
         "backward = Walk.backward\n"
         "if os.environ['RANK'] == os.environ['DIES']:\n"
-        "    Walk.backward = lambda s, b, *a: backward(s, b, *a) if b else os._exit(9)\n"
+        "    Walk.backward = lambda s, b, *a: backward(s, b, *a) if b else 1 / 0\n"
+        # As under NCCL, where an orderly exit waits for ranks that are in a collective.
+        "    atexit.register(time.sleep, 600)\n"
         "sys.exit(main(sys.argv[1:]))\n"
     )
 
@@ -84,7 +89,9 @@ def test_a_dead_rank_ends_the_job_and_the_job_resumes(models, small, run, tmp_pa
             DIES=dies,
         )
 
-    assert launch("out", "1").returncode != 0
+    failed = launch("out", "1")
+    assert failed.returncode != 0
+    assert "gptq2d: error: ZeroDivisionError" in failed.stderr
     assert not (tmp_path / "out" / "config.json").exists()
     assert list((tmp_path / "out").rglob("rounded/1.safetensors"))
     for output in ("out", "unbroken"):
@@ -96,3 +103,21 @@ def test_a_dead_rank_ends_the_job_and_the_job_resumes(models, small, run, tmp_pa
         (logits(load(f)) - original).norm() for f in (run(output="alone")[0], tmp_path / "out")
     )
     assert together == pytest.approx(alone, rel=0.25)
+
+
+@pytest.mark.parametrize(("fails", "expected"), [(False, ["nccl", "left"]), (True, ["nccl"])])
+def test_a_failed_rank_does_not_wait_to_leave_an_nccl_group(fails, expected, monkeypatch):
+    calls = []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    for name, stand_in in {
+        "init_process_group": lambda backend, **_: calls.append(backend),
+        "destroy_process_group": lambda: calls.append("left"),
+        "get_rank": lambda: 1,
+        "get_world_size": lambda: 2,
+    }.items():
+        monkeypatch.setattr(torch.distributed, name, stand_in)
+    with pytest.raises(KeyError) if fails else nullcontext(), joined(torch.device("cuda", 1)):
+        if fails:
+            raise KeyError
+    assert calls == expected

@@ -53,25 +53,25 @@ def test_a_run_stopped_at_any_file_resumes_to_the_same_bytes(name, run, tmp_path
         assert sorted(os.listdir(folder)) == sorted(os.listdir(tmp_path / "out")), place
 
 
-def test_a_real_kill_loses_at_most_one_block(models, small, run, tmp_path, monkeypatch):
-    model = models(num_hidden_layers=4)
+def test_a_real_kill_loses_under_eight_blocks(models, small, run, tmp_path, monkeypatch):
+    model = models(num_hidden_layers=10)
     code = (
         "import os, sys, torch; torch.set_num_threads(1)\n"
         "from gptq2d_quant.work.codes import CodeStore as W\n"
         "from gptq2d_quant.cli import main\n"
         "write = W.write\n"
-        "W.write = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 1 else write(s, b, *a)\n"
+        "W.write = lambda s, b, *a: os.kill(os.getpid(), 9) if b == 5 else write(s, b, *a)\n"
         "main(sys.argv[1:])"
     )
     line = [sys.executable, "-c", code, "quantize", model, "-o", tmp_path / "out", *flags(small)]
     assert subprocess.run(line, capture_output=True).returncode == -signal.SIGKILL
     expected, redone, backward = bytes_of(run(model, "unbroken")[0]), [], Walk.backward
-    monkeypatch.setattr(Walk, "forward", None)
-    monkeypatch.setattr(
-        Walk, "backward", lambda self, b, *a: (redone.append(b), backward(self, b, *a))
-    )
+    forward, walked = Walk.forward, []
+    monkeypatch.setattr(Walk, "forward", lambda *a: (walked.append(a[1]), forward(*a)))
+    monkeypatch.setattr(Walk, "backward", lambda *a: (redone.append(a[1]), backward(*a)))
     assert bytes_of(run(model)[0]) == expected
-    assert redone == [1, 0]
+    assert redone == [7, 6, 5, 4, 3, 2, 1, 0]  # from the gradient that was saved at the eighth
+    assert walked == [*range(7)]
 
 
 @pytest.fixture
