@@ -15,6 +15,7 @@ import torch
 
 from gptq2d_quant.checks.loader import loader_problem, probe_ids, unheard
 from gptq2d_quant.checks.output import PASSED, check_output
+from gptq2d_quant.checks.stand_ins import stand_in_problem
 from gptq2d_quant.checks.toys import build_toy, toy_config
 from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.files import SealedFolder
@@ -26,6 +27,7 @@ from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
 _CPU = torch.device("cpu")
+_OUTCOMES = {"transformers": PASSED, "gptqmodel": f"{PASSED} by stand-ins for gptqmodel's layers"}
 _passed: set[object] = set()  # so that a run's further outputs cost nothing
 
 
@@ -59,7 +61,7 @@ def rehearse_walk(model: StreamedModel) -> None:
 
 
 def _rehearse(model: StreamedModel, format: Format, requests: dict[Layer, Request]) -> Verdict:
-    if format.loader != "transformers":
+    if not (passed := _OUTCOMES.get(format.loader)):
         return Verdict(f"not run: {format.loader} is not installed with this package")
     by_role = {
         layer.role: request for layer, request in requests.items() if layer.block is not None
@@ -67,7 +69,7 @@ def _rehearse(model: StreamedModel, format: Format, requests: dict[Layer, Reques
     kinds = frozenset((role, replace(r, group_size=None)) for role, r in by_role.items())
     case = (model.source.config_digest(), format.name, kinds)
     if case in _passed:
-        return Verdict(PASSED)
+        return Verdict(passed)
     try:
         with unheard(), torch.no_grad(), _miniature(model, set(by_role)) as (toy, small):
             problems = _Trials(toy, small, format, by_role).problems()
@@ -75,11 +77,11 @@ def _rehearse(model: StreamedModel, format: Format, requests: dict[Layer, Reques
         return Verdict(f"not run: {error}")
     if not problems:
         _passed.add(case)
-        return Verdict(PASSED)
+        return Verdict(passed)
     if problems.keys() >= {k.role for k in find_layers(small)[0]} & by_role.keys():
         problems = dict.fromkeys(by_role, next(iter(problems.values())))
     unheld = {layer: problems[layer.role] for layer in requests if layer.role in problems}
-    return Verdict(f"{PASSED}, with what the loader cannot hold left dense", unheld)
+    return Verdict(f"{passed}, with what the loader cannot hold left dense", unheld)
 
 
 @contextmanager
@@ -155,6 +157,8 @@ class _Trials:
                 check_output(self.model, self.format, types, path, math.inf)
             except UserError as error:
                 return str(error).replace(str(path), "the miniature")
+        if self.format.loader == "gptqmodel":
+            return stand_in_problem(self.toy, types, probe_ids(self.model))
         return None
 
     def _round(self, types: Types, block: int | None) -> Rounded:

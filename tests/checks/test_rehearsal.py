@@ -51,6 +51,14 @@ def test_the_plan_names_what_the_loader_cannot_hold(models, run):
     assert torch.get_rng_state().equal(state)
 
 
+def test_gptq_leaves_dense_the_layers_whose_weights_the_model_reads(models, run):
+    plan = run(models("mamba", time_step_rank=32), format="gptq", dry_run=True)[1]["plan"]
+    packed = {scheme["layer"] for scheme in plan["schemes"]}
+    assert "mixer.in_proj" in packed
+    assert "mixer.dt_proj" not in packed
+    assert any("reads the weights of packed layers" in text for text in plan["warnings"])
+
+
 def test_a_format_that_holds_nothing_is_refused_at_once(run, tmp_path):
     config = transformers.FalconConfig(**COMMON)
     transformers.FalconForCausalLM(config).save_pretrained(tmp_path / "falcon")
