@@ -75,7 +75,8 @@ class Scorer:
     def score_plain_rounding(self, types: Types) -> dict[str, Any]:
         """What `--sketch none` would give."""
         original = self.original.model
-        model, ends = rival(original.source, original), any(k.block is None for k in types)
+        dtype, ends = dtype_name(original.dtype), any(k.block is None for k in types)
+        model = StreamedModel(original.source, original.device, dtype, original.trust_remote_code)
 
         def round_plainly(block: int | None) -> None:
             for layer in (layer for layer in types if layer.block == block):
