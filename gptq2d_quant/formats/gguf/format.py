@@ -1,5 +1,6 @@
 """The format: each tensor's type, and the files' names and sizes."""
 
+import math
 import re
 import shutil
 from collections.abc import Callable
@@ -148,6 +149,18 @@ class Gguf(Format):
                     shutil.copyfile(path, copy)
         return [shard.name for shard in planned]
 
+    def check(self, model: StreamedModel, types: Types, path: Path) -> dict[str, str]:
+        """Reading a model's weights shows neither their types nor its metadata."""
+        planned = self._shards(model, types)
+        file, wanted = GgufFile(path / planned[0].name), planned[0].metadata
+        entries = {entry for shard in planned for entry in shard.entries}
+        wrong = sorted({entry.name for entry in entries ^ set(file.entries.values())})
+        found = file.metadata()
+        wrong += [k for k in wanted if not k.startswith("split.") and not _same(wanted[k], found.get(k))]
+        if wrong:
+            raise UserError(f"its header is not as planned in {some(wrong)}")
+        return {"header": "passed"}
+
     def entry(self, weight_files: list[str]) -> str:
         return weight_files[0]
 
@@ -258,6 +271,15 @@ class Gguf(Format):
         metadata = typed({"general.name": name}) | blueprint.metadata | typed(general)
         stem = f"{name}-{named or f'{mix}-custom'}"
         return shards(stem, metadata, entries, self.max_shard_size)
+
+
+def _same(wanted: gguf.GGUFValue, found: gguf.GGUFValue | None) -> bool:
+    """Reals are stored in float32."""
+    if found is None or found.type != wanted.type:
+        return False
+    if isinstance(wanted.value, float):
+        return math.isclose(wanted.value, found.value, rel_tol=1e-6)
+    return bool(wanted.value == found.value)
 
 
 def _is_roundable(place: Place) -> bool:

@@ -37,6 +37,7 @@ def test_one_command_leaves_one_file_with_both_ends_rounded(run, wide, dequantiz
     assert layers["mlp.down_proj"]["balanced"]
     expected = logits(with_values(load(wide), dequantized))
     torch.testing.assert_close(read_logits(path, wide), expected, rtol=0, atol=1e-3)
+    assert {report["checks"][name] for name in ("tensors", "finite", "header")} == {"passed"}
     scores = report["evaluation"]
     assert 0 < scores["kl"]["mean"] < scores["plain_rounding"]["kl"]["mean"]
     assert f"llama-server -m NAME/{path.name}" in (folder / "README.md").read_text()
@@ -157,6 +158,27 @@ def test_a_run_resumes_between_shards(run, narrow, monkeypatch):
     assert bytes_of(folder, "*.gguf") == bytes_of(whole, "*.gguf")
     assert written.count(written[0]) == 1
     assert "llama-gguf-split --merge" in (folder / "README.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        (b"blk.1.ffn_up.weight", b"blk.7.ffn_up.weight", "lacks blk.1.ffn_up"),
+        (b"gpt-2", b"qwen2", "not as planned in tokenizer.ggml.pre"),
+    ],
+)
+def test_a_spoilt_file_is_not_published(run, narrow, tmp_path, monkeypatch, before, after, message):
+    write = Shard.write
+
+    def spoiling(shard, folder, contents):
+        write(shard, folder, contents)
+        path = folder.path / shard.name
+        path.write_bytes(path.read_bytes().replace(before, after))
+
+    monkeypatch.setattr(Shard, "write", spoiling)
+    with pytest.raises(UserError, match=f"was not published.*{message}"):
+        run(narrow, type="F16")
+    assert not list((tmp_path / "out").glob("*.gguf"))
 
 
 @pytest.mark.parametrize(
