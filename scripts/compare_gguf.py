@@ -17,6 +17,7 @@ from gptq2d_quant.files import atomic
 
 WINDOW = 512
 TOOLS = {"llama-quantize": ("s", "#777"), "gptq2d": ("o", "#1f5fb0")}
+CHOSEN = "gptq2d --target-size"
 
 
 def call(*words: object) -> str:
@@ -64,9 +65,10 @@ def measure(args: argparse.Namespace, folder: Path, type: str) -> dict[str, dict
             args.model, sketches, calibration=args.calibration, samples=args.samples, seq_len=WINDOW
         )
     if mix := type.partition("size-of-")[2]:
-        size = ours(mix, type=mix, hessians=sketches).stat().st_size
-        file = ours(type, format="gguf", target_size=size, hessians=sketches)
-        return {"gptq2d": score(file, base, threads)}
+        named = ours(mix, type=mix, hessians=sketches)
+        chosen = ours(type, format="gguf", target_size=named.stat().st_size, hessians=sketches)
+        files = {f"gptq2d --type {mix}": named, CHOSEN: chosen}
+        return {name: score(file, base, threads) for name, file in files.items()}
     imatrix = made(
         folder / "imatrix.gguf", "llama-imatrix", *common, "-f", args.calibration,
         "--chunks", args.samples, "--no-ppl", "--process-output", "--output-format", "gguf",
@@ -75,12 +77,13 @@ def measure(args: argparse.Namespace, folder: Path, type: str) -> dict[str, dict
     theirs = made(
         folder / f"{type}.gguf", "llama-quantize", "--imatrix", imatrix, dense, ..., type, threads
     )
-    files = (theirs, ours(type, type=type, hessians=sketches))
-    return {tool: score(file, base, threads) for tool, file in zip(TOOLS, files, strict=True)}
+    files = {"llama-quantize": theirs, "gptq2d": ours(type, type=type, hessians=sketches)}
+    return {name: score(file, base, threads) for name, file in files.items()}
 
 
 def plot(rows: dict[str, Any], title: str, path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
@@ -88,13 +91,18 @@ def plot(rows: dict[str, Any], title: str, path: Path) -> None:
         points = sorted(
             (row[tool]["bytes"] / 1e6, row[tool]["kl"], type)
             for type, row in rows.items()
-            if len(row) == len(TOOLS)
+            if tool in row
         )
         axes.plot(*list(zip(*points, strict=True))[:2], marker=marker, color=color, label=tool)
         for size, kl, type in points:
             axes.annotate(type, (size, kl), xytext=(4, 5), textcoords="offset points", color=color)
+    if chosen := [row[CHOSEN] for row in rows.values() if CHOSEN in row]:
+        sizes, kls = [k["bytes"] / 1e6 for k in chosen], [k["kl"] for k in chosen]
+        axes.plot(sizes, kls, "*", markersize=11, color=TOOLS["gptq2d"][1], label=CHOSEN)
     axes.set(xlabel="file size, MB", ylabel="KL from the original, nats a token", title=title)
     axes.set(yscale="log", xmargin=0.12, ymargin=0.12)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_minor_formatter("")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)

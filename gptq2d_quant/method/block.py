@@ -23,6 +23,8 @@ from gptq2d_quant.sketches.regularize import Regularization, regularize
 from gptq2d_quant.sketches.sums import Sketch
 from gptq2d_quant.tensors import stacked
 
+_TRIED_ROWS = 8192  # of an end, whose rows are independent, so that a sample predicts its KL
+
 
 @dataclass(frozen=True)
 class Target:
@@ -183,9 +185,11 @@ def _round(
         return quantized.to("cpu"), torch.stack([ours, rounder.costs(rewrite.scaled(plain, stack))])
 
     rows = max(1, SLICE // n) if stack[0].block is None else m
+    if target.trial and stack[0].block is None:
+        originals = originals[:, :: max(1, m // _TRIED_ROWS)]
     parts, costs = zip(*(retried(attempt, part) for part in originals.split(rows, 1)), strict=True)
     quantized = Quantized.join(list(parts), rows=True) if len(parts) > 1 else parts[0]
-    errors = torch.stack(costs).sum(0).T.tolist()
+    errors = (torch.stack(costs).sum(0).T * (m / originals.shape[1])).tolist()
     for k, (layer, (error, plain_error)) in enumerate(zip(stack, errors, strict=True)):
         trace = metrics.traces[k]
         if not target.trial:

@@ -156,7 +156,9 @@ class Gguf(Format):
         entries = {entry for shard in planned for entry in shard.entries}
         wrong = sorted({entry.name for entry in entries ^ set(file.entries.values())})
         found = file.metadata()
-        wrong += [k for k in wanted if not k.startswith("split.") and not _same(wanted[k], found.get(k))]
+        wrong += [
+            k for k in wanted if not k.startswith("split.") and not _same(wanted[k], found.get(k))
+        ]
         if wrong:
             raise UserError(f"its header is not as planned in {some(wrong)}")
         return {"header": "passed"}
