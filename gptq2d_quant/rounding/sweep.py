@@ -174,17 +174,17 @@ def _triton_works(device: torch.device) -> bool:
             unit[row, 2 * int(torch.randint((row + 1) // 2, (), generator=generator))] = 1
         return Side(unit.to(device), torch.ones(size, device=device))
 
-    X = (torch.randint(-40, 40, (80, 96), generator=generator) / 8).to(device)
-    metric = Metric(side(80), side(96))
-    scales = 2.0 ** torch.randint(-1, 1, (80, 3), generator=generator)
-    shifts = torch.randint(-2, 2, (80, 3), generator=generator)
-    table = torch.tensor([-6.0, -3, -1.5, -0.5, 0, 1, 2, 4, 7])
-    grids = (Grid(scales, 4, shifts), Grid(scales, 4, offsets=shifts / 4, levels=table))
+    def agree(m: int, n: int, table: Tensor | None) -> bool:
+        X = (torch.randint(-40, 40, (m, n), generator=generator) / 8).to(device)
+        metric = Metric(side(m), side(n))
+        scales = 2.0 ** torch.randint(-1, 1, (m, 3), generator=generator)
+        shifts = torch.randint(-2, 2, (m, 3), generator=generator)
+        zeros, offsets = (shifts, None) if table is None else (None, shifts / 4)
+        grid = Grid(scales, 4, zeros, offsets=offsets, levels=table)
+        return sweep_codes(X, metric, grid, "triton").equal(sweep_codes(X, metric, grid, "torch"))
+
     try:
-        if all(
-            sweep_codes(X, metric, grid, "triton").equal(sweep_codes(X, metric, grid, "torch"))
-            for grid in grids
-        ):
+        if agree(68, 72, None) and agree(20, 24, torch.tensor([-6, -3, -1.5, -0.5, 0, 1, 2, 4, 7])):
             return True
         problem = "disagrees with the torch back end"
     except Exception as error:  # a missing package, compiler or driver can raise anything

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from reference import KINDS, grid_parts, problem, rank_one, rounder
 
 from gptq2d_quant import Grid, Metric, paper, round_matrix, round_tiles, yaqa
 from gptq2d_quant.rounding import sweep
-from gptq2d_quant.rounding.kernels import torch_kernel
+from gptq2d_quant.rounding.kernels import numba_kernel, torch_kernel
 from gptq2d_quant.rounding.metric import Side
 from gptq2d_quant.rounding.schedule import Tiling
 
@@ -84,6 +85,21 @@ def test_tiny_panels_force_every_flush(panel, monkeypatch):
     monkeypatch.setattr(torch_kernel, "TILING", Tiling(1, 1, panel))
     X, A, B = problem(17, 23)
     assert round_matrix(X, Metric.from_bases(A, B), backend="torch").equal(rank_one(X, A, B))
+
+
+@pytest.mark.parametrize(("panel", "kind"), [(1, "zeros"), (2, "offsets"), (2, "table")])
+def test_the_compiled_kernel_over_many_panels(panel, kind, monkeypatch):
+    monkeypatch.setattr(numba_kernel, "TILING", replace(numba_kernel.TILING, panel=panel))
+    X, A, B = problem(270, 330)
+    grid = Grid(**grid_parts(kind, (270, 5)))
+    expected = paper.gptq2d(X, A, B, rounder(grid, 330))
+    assert round_matrix(X, Metric.from_bases(A, B), grid, "numba").equal(expected)
+
+
+def test_a_matrix_of_many_megabytes():
+    row, _, B = problem(1, 1100)
+    found = round_matrix(row.expand(1100, -1), Metric.from_bases(None, B))
+    assert found.equal(rank_one(row, None, B).expand_as(found))
 
 
 @pytest.mark.parametrize("form", paper.__all__)

@@ -7,20 +7,37 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from llvmlite import ir
-from numba.extending import intrinsic
 from torch import Tensor
 
 from gptq2d_quant.rounding.kernels import Lattice
+from gptq2d_quant.rounding.kernels.vectors import (
+    BLOCK,
+    LANES,
+    NARROW_BLOCK,
+    bare,
+    block_product,
+    clamp,
+    load,
+    quotient,
+    rint,
+    scratch,
+    store,
+)
 from gptq2d_quant.rounding.levels import Levels
-from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave, diagonal_tiles
+from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave
 
-TILE = 64
-LANES = 16
-TILING = Tiling(TILE, TILE, panel=4)
+TILE = 64  # one thread's task, which it rounds in cells of LANES × LANES
+TILING = Tiling(TILE, TILE, panel=8, by_panels=True, in_place=True)
+
+_add_block, _add_narrow_block = block_product(*BLOCK), block_product(*NARROW_BLOCK)
+# A cell is skewed, so that an anti-diagonal is a vector: its entry (u, v) is lane v of vector
+# u + v, after a margin of zeros that stands for the entries outside it.
+_MARGIN, _SKEWED, _DIAGONALS = LANES * LANES, 3 * LANES * LANES, 3 * LANES
 
 Array = Any
 OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+# With no allocation there are no reference counts, whose atomic updates cost more than rounding.
+UNCOUNTED = OPTIONS | {"_nrt": False}
 
 
 @contextmanager
@@ -37,28 +54,6 @@ def torch_threads() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
-@intrinsic
-def _push(typing: Any, array: Any, target: Any, source: Any, factor: Any) -> Any:
-    """`array[target:][:LANES] += factor * array[source:][:LANES]`, as vector instructions.
-
-    Spelled out, because the compiler cannot tell that the two runs never overlap.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        vector = ir.VectorType(values[3].type, LANES)
-        to, origin = (
-            builder.bitcast(builder.gep(data, [at]), vector.as_pointer()) for at in values[1:3]
-        )
-        first = builder.insert_element(vector(ir.Undefined), values[3], ir.IntType(32)(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-        product = builder.fmul(factors, builder.load(origin, align=4), flags=["contract"])
-        total = builder.fadd(builder.load(to, align=4), product, flags=["contract"])
-        builder.store(total, to, align=4)
-
-    return numba.void(array, numba.int64, numba.int64, array.dtype), generate
-
-
 @numba.njit(inline="always", **OPTIONS)
 def _place(bounds: Array, steps: float) -> int:
     """How many bounds are below `steps`."""
@@ -69,82 +64,129 @@ def _place(bounds: Array, steps: float) -> int:
     return place
 
 
-@numba.njit(**OPTIONS)
-def _sweep_tile(
-    X: Array, R: Array, C: Array, Z: Array, top: int, left: int,
-    down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
-    table: Array, bounds: Array,
+@numba.njit(**UNCOUNTED)
+def _pull(total: Array, to: int, stride: int, a: Any, b: Any, depth: int) -> None:
+    """Add `a @ b` to a tile, a tile of `b` at a time so that it stays in the nearest cache."""
+    for k in range(0, depth, TILE):
+        for j in range(0, TILE, BLOCK[1] * LANES):
+            for i in range(0, TILE, BLOCK[0]):
+                _add_block(
+                    (total, to + i * stride + j, stride),
+                    (a[0], a[1] + i * a[2] + k * a[3], a[2], a[3]),
+                    (b[0], b[1] + k * b[2] + j, b[2]),
+                    TILE,
+                )
+
+
+@numba.njit(**UNCOUNTED)
+def _sweep_cell(
+    x: Array, y: Array, c: Array, scales: Array, z: Array, p: Array, q: Array,
+    limits: Array, table: Array, bounds: Array,
 ) -> None:  # fmt: skip
-    """The paper's form 3 on the tile at (top, left). `down` is Pᵀ and `right` is Q, or empty.
+    """Round a skewed cell, an anti-diagonal at a time. `y` is X less the feedback from the left."""
+    low, high, lanes = limits[0], limits[1], scratch(x, LANES)
+    for s in range(2 * LANES - 1):
+        k = _MARGIN + s * LANES
+        target, carried = load(y, k), load(c, k)
+        for d in range(LANES - 1, 0, -1):  # the nearest last, since the rest need not wait for it
+            carried = carried + load(p, d * _DIAGONALS + 2 * LANES - s) * load(x, k - d * LANES)
+            target = target - load(q, d * LANES) * load(c, k - d * LANES - d)
+        scale, zero = load(scales, k), load(z, k)
+        steps = quotient(target - carried, scale)
+        if len(table):
+            store(lanes, 0, steps)
+            for v in range(LANES):
+                place = _place(bounds, lanes[v])
+                z[k + v], lanes[v] = low + place, table[np.uint64(place)]
+            level = load(lanes, 0)
+        else:
+            code = clamp(rint(steps) + zero, low, high)
+            store(z, k, code)
+            level = code - zero
+        residual = level * scale - load(x, k)
+        store(x, k, residual)
+        store(c, k, carried + residual)
 
-    Entries of an anti-diagonal are independent, so the processor overlaps their rounding.
+
+@numba.njit(**UNCOUNTED)
+def _sweep_tile(
+    X: Array, R: Array, C: Array, Z: Array, corner: int, stride: int,
+    down: Array, above: int, right: Array, before: int,
+    scales: Array, zeros: Array, groups: Array, limits: Array, table: Array, bounds: Array,
+) -> None:  # fmt: skip
+    """Round the tile at `corner` of the flat planes. `down` and `right` are its strips, or empty.
+
+    Its panel has `above` rows above it, and `before` columns before it.
     """
-    low, high = limits[0], limits[1]
-    rows, columns = min(TILE, len(scales)), min(TILE, len(groups))
-    area = TILE * TILE
-    room = np.empty(4 * area + 2 * TILE + LANES, X.dtype)
-    flat = room[(-np.int64(room.ctypes.data) & 63) // room.itemsize :]  # on a cache line
-    # V is X − T, then the code. Ct is C transposed, so that its pushes run along rows too.
-    local = flat[: 4 * area].reshape(4, TILE, TILE)
-    V, Ct, r, c = local[0], local[1], flat[4 * area :], flat[4 * area + TILE :]
-    for i in range(TILE):
-        x_row, t_row, c_row = X[top + i, left:], R[top + i, left:], C[top + i, left:]
-        for j in range(TILE):
-            V[i, j] = x_row[j] - t_row[j]
-        for j in range(TILE):
-            Ct[j, i] = c_row[j]
-    for k, source in ((2, down), (3, right)):
-        for i in range(len(source)):
-            for j in range(TILE):
-                local[k, i, j] = source[i, j]
-
-    row, column = np.uint64(top), np.uint64(left)  # unsigned indices skip the wrap-around test
-    for s in range(rows + columns - 1):
-        first, last = max(0, s - columns + 1), min(rows, s + 1)
-        for k in range(first, last):
-            u, v = np.uint64(k), np.uint64(s - k)
-            group = np.uint64(groups[v])
-            scale, zero = scales[u, group], zeros[u, group]
-            steps = (V[u, v] - Ct[v, u]) / scale if scale else scale
-            if len(table):
-                place = _place(bounds, steps)
-                code, level = low + X.dtype.type(place), table[place]
-            else:
-                code = min(max(np.rint(steps) + zero, low), high)
-                level = code - zero
-            residual = level * scale - X[row + u, column + v]
-            carried = Ct[v, u] + residual
-            V[u, v], Ct[v, u], R[row + u, column + v] = code, carried, residual
-            r[u], c[u] = residual, -carried
-        # Both factors are strictly triangular, so finished entries keep what was just stored.
-        for i in range(first, last if len(down) else 0):
-            for k in range((i + 1) & -LANES, TILE, LANES):
-                _push(flat, area + (s - i) * TILE + k, 2 * area + i * TILE + k, r[i])
-        for i in range(first, last if len(right) else 0):
-            for k in range((s - i + 1) & -LANES, TILE, LANES):
-                _push(flat, i * TILE + k, 3 * area + (s - i) * TILE + k, c[i])
-
-    for i in range(TILE):
-        z_row, c_row = Z[top + i, left:], C[top + i, left:]
-        for j in range(TILE):
-            z_row[j] = V[i, j]
-        for j in range(TILE):
-            c_row[j] = Ct[j, i]
+    P, Q, at = bare(down), bare(right), np.uint64  # unsigned indices skip the wrap-around test
+    if len(down):
+        _pull(C, corner, stride, (P, 0, 1, TILE), (R, corner - above * stride, stride), above)
+    if len(right):
+        _pull(R, corner, stride, (C, corner - before, stride, 1), (Q, 0, TILE), before)
+    # Skewed. Rounding turns X into R, feedback from above into C, and zero points into codes.
+    x, y, c = scratch(X, _SKEWED), scratch(X, _SKEWED), scratch(X, _SKEWED)
+    scale, z = scratch(X, _SKEWED), scratch(X, _SKEWED)
+    # Row d holds the feedback over a distance of d: by falling rows for P, and by columns for Q.
+    p, q = scratch(X, _SKEWED), scratch(X, _MARGIN)
+    for top in range(0, min(TILE, len(scales)), LANES):
+        first = (above + top) * TILE + top
+        for u in range(LANES if len(down) else 0):
+            for d in range(1, u + 1):
+                p[d * _DIAGONALS + 2 * LANES - u] = P[first + (u - d) * TILE + u]
+        for left in range(0, min(TILE, len(groups)), LANES):
+            cell, first = corner + top * stride + left, (before + left) * TILE + left
+            for v in range(LANES if len(right) else 0):
+                for d in range(1, v + 1):
+                    q[d * LANES + v] = Q[first + (v - d) * TILE + v]
+            for u in range(0, LANES, NARROW_BLOCK[0]):
+                to = cell + u * stride
+                if len(down):
+                    a, b = (P, above * TILE + top + u, 1, TILE), (R, corner + left, stride)
+                    _add_narrow_block((C, to, stride), a, b, top)
+                if len(right):
+                    a, b = (C, to - left, stride, 1), (Q, before * TILE + left, TILE)
+                    _add_narrow_block((R, to, stride), a, b, left)
+            # Padding borrows the last row's or column's scale. Its errors reach only padding.
+            for v in range(LANES):
+                group = at(groups[at(min(left + v, len(groups) - 1))])
+                for u in range(LANES):
+                    i, k = at(min(top + u, len(scales) - 1)), _MARGIN + (u + v) * LANES + v
+                    here = cell + u * stride + v
+                    x[k], y[k], c[k] = X[here], X[here] - R[here], C[here]
+                    scale[k], z[k] = scales[i, group], zeros[i, group]
+            _sweep_cell(x, y, c, scale, z, p, q, limits, table, bounds)
+            for u in range(LANES):
+                for v in range(LANES):
+                    here, k = cell + u * stride + v, _MARGIN + (u + v) * LANES + v
+                    Z[here], R[here], C[here] = z[k], x[k], c[k]
 
 
 @numba.njit(parallel=True, **OPTIONS)
 def _sweep_wave(
-    X: Array, R: Array, C: Array, Z: Array, top: int, left: int, row: int, column: int, count: int,
+    X: Array, R: Array, C: Array, Z: Array, stride: int, tiles: Array, panel: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
     table: Array, bounds: Array,
 ) -> None:  # fmt: skip
-    for task in numba.prange(len(X) * count):
-        b, k = np.int64(task) // count, np.int64(task) % count
-        i, j = (row + k) * TILE, (column - k) * TILE
+    for task in numba.prange(len(X) * len(tiles)):
+        b, k = np.int64(task) // len(tiles), np.int64(task) % len(tiles)
+        row, column = tiles[k, 0], tiles[k, 1]
+        i, j = row * TILE, column * TILE
         _sweep_tile(
-            X[b], R[b], C[b], Z[b], top + i, left + j, down[b, row + k], right[b, column - k],
+            bare(X[b]), bare(R[b]), bare(C[b]), bare(Z[b]), i * stride + j, stride,
+            down[b, row], row % panel * TILE, right[b, column], column % panel * TILE,
             scales[b, i:], zeros[b, i:], groups[b, j:], limits, table, bounds,
         )  # fmt: skip
+
+
+def _strips(unit: Tensor, panel: int) -> Tensor:
+    """[batch, tiles, panel · TILE, TILE]: the feedback into each tile from its own panel."""
+    size = unit.shape[-1]
+    count = -(-size // TILE)
+    strips = unit.new_zeros(len(unit), count, min(panel, count) * TILE, TILE)
+    for tile, start in enumerate(range(0, size, TILE)):
+        part = unit[:, start : start + TILE, start - tile % panel * TILE : start + TILE].mT
+        strips[:, tile, : part.shape[1], : part.shape[2]] = part
+    return strips
 
 
 def _level_arrays(levels: Levels, like: Tensor) -> tuple[Tensor, ...]:
@@ -155,20 +197,27 @@ def _level_arrays(levels: Levels, like: Tensor) -> tuple[Tensor, ...]:
 
 def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tiling, Kernel]:
     batch, m, _ = lattice.scales.shape
-
-    def pushes(unit: Tensor | None, size: int) -> Tensor:
-        if unit is None:
-            return lattice.scales.new_empty(batch, -(-size // TILE), 0, TILE)
-        return diagonal_tiles(unit, TILE).mT
-
-    fixed = (pushes(P, m), pushes(Qt, lattice.groups.shape[1]), lattice.scales, lattice.zeros)
+    rows, columns, panel = -(-m // TILE), -(-lattice.groups.shape[1] // TILE), TILING.panel
+    down, right = (
+        lattice.scales.new_empty(batch, count, 0)
+        if unit is None
+        else _strips(unit, panel).flatten(2)
+        for unit, count in ((P, rows), (Qt, columns))
+    )
     levels = _level_arrays(lattice.levels, lattice.scales)
-    arrays = [tensor.contiguous().numpy() for tensor in (*fixed, lattice.groups, *levels)]
+    fixed = (down, right, lattice.scales, lattice.zeros, lattice.groups, *levels)
+    arrays = [tensor.contiguous().numpy() for tensor in fixed]
+    inside = np.indices((panel, panel)).reshape(2, -1).T
 
     def kernel(planes: Planes, wave: Wave) -> None:
-        state = (plane.numpy() for plane in (planes.X, planes.R, planes.C, planes.Z))
+        state = [plane.flatten(1).numpy() for plane in (planes.X, planes.R, planes.C, planes.Z)]
+        corners = panel * np.array([(wave.row + k, wave.column - k) for k in range(wave.count)])
+        tiles = (corners[:, None] + inside).reshape(-1, 2)
+        tiles = tiles[(tiles < (rows, columns)).all(1)]
+        steps = (tiles % panel).sum(1)
         with torch_threads():
-            _sweep_wave(*state, planes.top, planes.left, wave.row, wave.column, wave.count, *arrays)
+            for step in range(steps.max() + 1):
+                _sweep_wave(*state, planes.X.stride(1), tiles[steps == step], panel, *arrays)
 
     return TILING, kernel
 
