@@ -1,7 +1,8 @@
 """Time the rounding step, in seconds and in floors, and draw the plot of docs/performance.md.
 
 A floor is the time of float32 products with the sweep's own operation count, mn(m + n): half
-of `G @ X` plus `X @ H`. Each figure is the best of a few rounds that take turns with the floor's.
+of `G @ X` plus `X @ H`, in whichever library is fastest here. Each figure is the best of a few
+rounds that take turns with the floor's.
 Every shape runs in a process of its own, so that its peak memory is its own.
 """
 
@@ -11,14 +12,17 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gptq2d_quant import Grid, Metric, paper, round_matrix, yaqa
+from gptq2d_quant.rounding.products import float32_products
 
 SHAPES = "1024x1024,2048x2048,4096x4096,8192x8192,1536x6144,1024x4096,4096x14336,14336x4096"
 # The slow baselines, and the most entries at which they are worth waiting for.
@@ -27,6 +31,7 @@ FORMS = {
     "form 3": (paper.gptq2d, 1024**2),
     "form 4": (paper.blocked, 2048**2),
 }
+RIVALS = ("YAQA drop-in", "llm-compressor", "torch back end", "one-sided loop", *FORMS)
 GROUP = 128
 
 
@@ -59,7 +64,44 @@ def llm_compressor_step(X: Tensor, H: Tensor) -> Callable[[], Any] | None:
     return lambda: quantize_weight(X[None].clone(), H[None].clone(), scales, zeros, None, settings)
 
 
-def measure(m: int, n: int, device: str, rounds: int, forms: bool) -> dict[str, Any]:
+def one_sided_loop(X: Tensor, H: Tensor, grid: Grid) -> Tensor:
+    """GPTQ as it is usually written, with its set-up: a column at a time, in lazy blocks."""
+    U = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(H)), upper=True)
+    Y = X.clone()
+    for start, scale in zip(range(0, len(H), GROUP), grid.scales.T, strict=True):
+        stop = start + GROUP
+        block, errors = Y[:, start:stop], X.new_empty(len(X), GROUP)
+        for j in range(GROUP):
+            value = (block[:, j] / scale).round().clamp(-8, 7) * scale
+            errors[:, j] = (block[:, j] - value) / U[start + j, start + j]
+            block[:, j:].addr_(errors[:, j], U[start + j, start + j : stop], alpha=-1)
+        Y[:, stop:].addmm_(errors, U[start:stop, stop:], alpha=-1)
+    return Y
+
+
+def floors(G: Tensor, X: Tensor, H: Tensor) -> dict[str, Callable[[], Any]]:
+    """Both products in each library, with what can be made beforehand made."""
+    out = torch.zeros_like(X)
+
+    def by_torch() -> None:
+        torch.mm(G, X, out=out)
+        torch.mm(X, H, out=out)
+
+    def as_the_sweep() -> None:
+        with float32_products(X.device):
+            by_torch()
+
+    if not X.is_cpu:
+        return {"torch": as_the_sweep}
+    g, x, h, result = (tensor.numpy() for tensor in (G, X, H, out))
+    found: dict[str, Callable[[], Any]] = {"torch": by_torch, "torch, as the sweep": as_the_sweep}
+    if torch.backends.mkldnn.is_available():  # type: ignore[no-untyped-call]
+        pairs = [(a.to_mkldnn(), b.T.contiguous().to_mkldnn()) for a, b in ((G, X), (X, H))]
+        found["oneDNN"] = lambda: [torch.nn.functional.linear(*pair) for pair in pairs]
+    return found | {"NumPy": lambda: (np.matmul(g, x, out=result), np.matmul(x, h, out=result))}
+
+
+def measure(m: int, n: int, device: str, rounds: int, rivals: Collection[str]) -> dict[str, Any]:
     on_gpu = device.startswith("cuda")
 
     def peak() -> int:
@@ -72,6 +114,7 @@ def measure(m: int, n: int, device: str, rounds: int, forms: bool) -> dict[str, 
     def timed(work: Callable[[], Any]) -> float:
         wait = torch.cuda.synchronize if on_gpu else lambda: None
         wait()
+        time.sleep(0 if on_gpu else 0.05)  # until the last library's threads have stopped spinning
         start = time.perf_counter()
         work()
         wait()
@@ -84,26 +127,37 @@ def measure(m: int, n: int, device: str, rounds: int, forms: bool) -> dict[str, 
     X, G, H = torch.randn(m, n, device=device), gram(m, device), gram(n, device)
     made: dict[str, Any] = {}
     steps: dict[str, Any] = {
-        "floor": lambda: (G @ X, X @ H),
         "set-up": lambda: made.update(metric=Metric.from_grams(G, H), grid=Grid.fit(X, 4, GROUP)),
-        "sweep": lambda: round_matrix(X, made.pop("metric"), made.pop("grid")),
+        "sweep": lambda: round_matrix(X, made["metric"], made["grid"]),
     }
     seconds = {name: timed(step) for name, step in steps.items()}
     memory = peak() - idle
-    if max(m, n) <= 6144:
-        Lin, Lout = (M.tril(-16) / (8 * len(M)) for M in (H, G))
-        steps["YAQA drop-in"] = lambda: yaqa.LDLQ_2hess(X, Lin, Lout, 16, 16, 1, NearestInteger())
-        steps["llm-compressor"] = llm_compressor_step(X, H)
-    for _ in range(rounds if max(m, n) <= 8192 else 0):
+    libraries = floors(G, X, H)
+    products = {name: timed(step) for name, step in libraries.items()}
+    for _ in range(rounds):
+        for name, step in libraries.items():
+            if products[name] < 1.3 * min(products.values()):  # the rest will not catch up
+                products[name] = min(products[name], timed(step))
         for name, step in steps.items():
-            if step:
-                seconds[name] = min(seconds.get(name, float("inf")), timed(step))
+            seconds[name] = min(seconds[name], timed(step))
+
+    others: dict[str, Any] = {
+        "torch back end": lambda: round_matrix(X, made["metric"], made["grid"], "torch"),
+        "one-sided loop": lambda: one_sided_loop(X, H, made["grid"]),
+    }
+    if max(m, n) <= 6144 and "YAQA drop-in" in rivals:
+        Lin, Lout = (M.tril(-16) / (8 * len(M)) for M in (H, G))
+        others["YAQA drop-in"] = lambda: yaqa.LDLQ_2hess(X, Lin, Lout, 16, 16, 1, NearestInteger())
+    if max(m, n) <= 6144 and "llm-compressor" in rivals:
+        others["llm-compressor"] = llm_compressor_step(X, H)
     for name, (form, most) in FORMS.items():
-        if forms and m * n <= most * (16 if on_gpu else 1):
+        if name in rivals and m * n <= most * (16 if on_gpu else 1):
             A, B = torch.linalg.cholesky(G).T, torch.linalg.cholesky(H)
-            seconds[name] = timed(lambda: form(X, A, B))  # noqa: B023 - called at once
-    seconds["floor"] /= 2
-    return {"shape": [m, n], "seconds": seconds, "peak_bytes": memory}
+            others[name] = partial(form, X, A, B)
+    seconds |= {name: timed(others[name]) for name in rivals if others.get(name)}
+    fastest = min(products, key=products.__getitem__)
+    seconds["floor"] = products[fastest] / 2
+    return {"shape": [m, n], "seconds": seconds, "floor by": fastest, "peak_bytes": memory}
 
 
 def table(results: list[dict[str, Any]]) -> str:
@@ -120,7 +174,8 @@ def table(results: list[dict[str, Any]]) -> str:
             f"{seconds[k] / seconds['floor']:.2f} ({seconds[k]:.2f} s)" if k in seconds else ""
             for k in names
         ]
-        cells = [f"{seconds['floor']:.3f} s", *cells, f"{result['peak_bytes'] / 1e6:.0f} MB"]
+        floor = f"{seconds['floor']:.3f} s ({result['floor by']})"
+        cells = [floor, *cells, f"{result['peak_bytes'] / 1e6:.0f} MB"]
         lines.append(f"| {m}×{n} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
@@ -154,23 +209,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--shapes", default=SHAPES)
-    parser.add_argument("--rounds", type=int, default=2, help="further rounds, up to 8192 a side")
+    parser.add_argument("--rounds", type=int, default=2, help="further rounds; rivals run once")
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS, metavar="NAME")
     parser.add_argument("--skip-forms", action="store_true", help="leave out the slow baselines")
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
         m, n = map(int, args.shapes.split("x"))
-        print(json.dumps(measure(m, n, args.device, args.rounds, not args.skip_forms)))
+        rivals = [name for name in args.rivals if not (args.skip_forms and name in FORMS)]
+        print(json.dumps(measure(m, n, args.device, args.rounds, rivals)))
         return
-    line = [
-        sys.executable,
-        __file__,
-        "--child",
-        f"--device={args.device}",
-        f"--rounds={args.rounds}",
-    ]
-    line += ["--skip-forms"] * args.skip_forms
+    line = [sys.executable, __file__, *sys.argv[1:], "--child"]
     outputs = (
         subprocess.check_output([*line, "--shapes", shape]) for shape in args.shapes.split(",")
     )
