@@ -1,0 +1,227 @@
+"""A pretend GPU: storages are marked, Python sees `cuda:0`, and what CUDA refuses is refused.
+
+It imitates neither CUDA's arithmetic nor its streams. The Triton kernel's launches are checked,
+and then done by the Numba kernel.
+"""
+
+import threading
+from collections import Counter
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import partial, wraps
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+GPU = torch.device("cuda", 0)
+MEMORY = 80 * 10**9
+REAL = torch._C.TensorBase
+
+FACTORIES = "arange empty eye full linspace ones rand randint randn randperm tensor tril_indices"
+FACTORIES += " triu_indices zeros"
+LIKES = "as_tensor empty_like full_like ones_like rand_like randn_like zeros_like"
+METHODS = "new_empty new_full new_ones new_tensor new_zeros"
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+WAITING = {"_local_scalar_dense", "_unique2", "bincount", "equal", "masked_select", "nonzero"}
+_IN_KERNEL = ContextVar("in_kernel", default=False)
+
+
+def _has_storage(value):
+    return isinstance(value, Tensor) and not value.is_meta and value.layout == torch.strided
+
+
+def _place(tensor):
+    """`gpu`, `host`, or `None` for what torch made from nothing, as in a backward pass."""
+    return getattr(tensor.untyped_storage(), "place", "host") if _has_storage(tensor) else None
+
+
+def _put(tensor, place):
+    if _has_storage(tensor):
+        tensor.untyped_storage().place = place
+    return tensor
+
+
+def _tensors(*values):
+    lists = (value if isinstance(value, list | tuple) else [value] for value in values)
+    return [item for items in lists for item in items if _has_storage(item)]
+
+
+def _is_gpu(device):
+    return device is not None and (isinstance(device, int) or torch.device(device).type == "cuda")
+
+
+def _may_mix(name, target, stray):
+    """Whether CUDA takes the host tensor `stray` in a call with tensors on the GPU."""
+    if name == "copy_":
+        return True
+    if name in INDEXING:
+        return _place(target) != "host" and not (stray.is_floating_point() and stray.ndim)
+    written = stray is target and name.endswith("_")
+    return not (stray.ndim or written or name in ("cat", "equal", "stack"))
+
+
+class _Placement(TorchDispatchMode):
+    def __init__(self, counts):
+        super().__init__()
+        self.counts = counts
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        given = _tensors(*args, *kwargs.values())
+        places = [_place(tensor) for tensor in given]
+        on_host = [tensor for tensor, at in zip(given, places, strict=True) if at == "host"]
+        place = "host" if on_host and (None not in places or any(t.ndim for t in on_host)) else None
+        if "gpu" in places:
+            place = "gpu"
+            if not all(_may_mix(name, given[0], tensor) for tensor in on_host):
+                raise RuntimeError(f"{func} got tensors on two devices: {places}")
+            if kwargs.get("generator") is not None:
+                raise RuntimeError(f"{func} got a CPU generator for the GPU")
+            self.counts["launches"] += not func.is_view
+            self.counts["waits"] += name in WAITING
+        result = func(*args, **kwargs)
+        old = {id(tensor.untyped_storage()) for tensor in given}
+        for tensor in _tensors(result):
+            if id(tensor.untyped_storage()) not in old:
+                _put(tensor, place)
+        return result
+
+
+def _factory(make, inherits):
+    @wraps(make)
+    def made(*args, device=None, pin_memory=False, **kwargs):
+        source = args[0] if inherits and isinstance(args[0], Tensor) else None
+        on_gpu = _is_gpu(device) or (device is None and _place(source) == "gpu")
+        if on_gpu and (pin_memory or kwargs.get("generator") is not None):
+            raise RuntimeError(f"{make.__name__} got a CPU generator or pinning for the GPU")
+        result = make(*args, device="cpu" if on_gpu else device, **kwargs)
+        if result is source:
+            return result.to(device or result.device)
+        return _put(result, "gpu" if on_gpu else "host")
+
+    return made
+
+
+def _to(tensor, *args, copy=False, **kwargs):
+    if args and isinstance(args[0], Tensor):
+        device, dtype, layout = args[0].device, args[0].dtype, None
+    else:
+        device, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
+    move = partial(REAL.to, tensor, dtype=dtype, memory_format=layout or torch.preserve_format)
+    if tensor.is_meta or (device is not None and device.type == "meta"):
+        return move(device="cpu" if _is_gpu(device) else device)
+    if device is None or _is_gpu(device) == (_place(tensor) == "gpu"):
+        return move(copy=copy)
+    with _disable_current_modes():
+        return _put(move(copy=True), "gpu" if _is_gpu(device) else "host")
+
+
+def _numpy(tensor, force=False):
+    if _place(tensor) == "gpu" and not (force or _IN_KERNEL.get()):
+        raise TypeError("a tensor on the GPU has no NumPy view")
+    with _disable_current_modes():
+        return REAL.numpy(tensor, force=force)
+
+
+def _tolist(tensor):
+    with _disable_current_modes():
+        return REAL.tolist(tensor)
+
+
+def _patch_tensors(patch):
+    def on_gpu(tensor):
+        return _place(tensor) == "gpu"
+
+    for name, value in {
+        "device": property(lambda t: GPU if on_gpu(t) else REAL.device.__get__(t)),
+        "is_cuda": property(on_gpu),
+        "is_cpu": property(lambda t: not t.is_meta and not on_gpu(t)),
+        "to": _to,
+        "cpu": lambda t: _to(t, "cpu"),
+        "cuda": lambda t: _to(t, GPU),
+        "pin_memory": lambda t: t.clone(),
+        "record_stream": lambda t, stream: None,
+        "numpy": _numpy,
+        "tolist": _tolist,
+    }.items():
+        patch.setattr(Tensor, name, value)
+    for owner, names in ((torch, FACTORIES), (torch, LIKES), (Tensor, METHODS)):
+        for name in names.split():
+            patch.setattr(owner, name, _factory(getattr(owner, name), names != FACTORIES))
+
+
+def _patch_runtime(patch):
+    waits = ("record", "synchronize", "wait", "wait_event", "wait_stream")
+    idle = SimpleNamespace(**dict.fromkeys(waits, lambda *_: None))
+    for name, answer in {
+        "device": nullcontext(),
+        "stream": nullcontext(),
+        "Event": idle,
+        "Stream": idle,
+        "current_stream": idle,
+        "synchronize": None,
+        "is_bf16_supported": True,
+        "is_current_stream_capturing": False,
+        "get_device_properties": SimpleNamespace(total_memory=MEMORY, major=9, minor=0),
+        "mem_get_info": (MEMORY, MEMORY),
+    }.items():
+        patch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+
+
+@contextmanager
+def _as_a_kernel():
+    token = _IN_KERNEL.set(True)
+    try:
+        with _disable_current_modes():
+            yield
+    finally:
+        _IN_KERNEL.reset(token)
+
+
+def _patch_kernel(patch, counts):
+    from gptq2d_quant.rounding.kernels import numba_kernel, triton_kernel
+
+    class Launcher:
+        def __getitem__(self, programs):
+            return self.launch
+
+        def launch(self, *args, **constants):
+            counts["sweep launches"] += 1
+            if any(_place(tensor) != "gpu" for tensor in _tensors(args)):
+                raise RuntimeError("the Triton kernel got a tensor on the host")
+
+    def prepare(*args, real=triton_kernel.prepare):
+        launch = real(*args)[1]
+        with _as_a_kernel():
+            tiling, work = numba_kernel.prepare(*args)
+
+        def kernel(planes, wave):
+            launch(planes, wave)
+            with _as_a_kernel():
+                work(planes, wave)
+
+        return tiling, kernel
+
+    patch.setattr(triton_kernel, "sweep_wave", Launcher())
+    patch.setattr(triton_kernel, "prepare", prepare)
+
+
+@contextmanager
+def pretend_gpu():
+    """Yields counts of the `launches`, `waits` and `sweep launches` made inside it."""
+    counts = Counter()
+
+    def run(thread, real=threading.Thread.run):  # a mode holds for one thread only
+        with _Placement(counts):
+            real(thread)
+
+    with pytest.MonkeyPatch.context() as patch:
+        _patch_kernel(patch, counts)
+        _patch_tensors(patch)
+        _patch_runtime(patch)
+        patch.setattr(threading.Thread, "run", run)
+        with _Placement(counts):
+            yield counts
