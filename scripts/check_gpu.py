@@ -68,8 +68,9 @@ def main() -> int:
         with tempfile.TemporaryDirectory(prefix="gptq2d-check-") as scratch:
             bench = Bench(args.device, Path(scratch))
             outcome = apart(part, bench, min(limit * args.patience, deadline - start))
+            log = {} if outcome.status == "passed" else {"log": bench.last_words()}
         seconds = round(time.monotonic() - start, 1)
-        parts[name] = vars(outcome) | {"seconds": seconds}
+        parts[name] = vars(outcome) | {"seconds": seconds} | log
         args.output.write_text(json.dumps(record, indent=1) + "\n")
         print(f"| {name} | {outcome.status} | {seconds} | {outcome.summary} |", flush=True)
     print(f"\nEvery figure is in {args.output}.")

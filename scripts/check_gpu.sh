@@ -27,5 +27,5 @@ if [ -d "$root/.wheels" ]; then
         "$root"/.wheels/*.whl || echo "The wheels in .wheels do not suit this Python." >&2
     PYTHONPATH="$PYTHONPATH:$site"
 fi
-export HF_HUB_OFFLINE=1 HF_HUB_DISABLE_PROGRESS_BARS=1 TRANSFORMERS_VERBOSITY=error TQDM_DISABLE=1
+export HF_HUB_OFFLINE=1 HF_HUB_DISABLE_PROGRESS_BARS=1 TRANSFORMERS_VERBOSITY=error
 "$python" "$root/scripts/check_gpu.py" "$@"

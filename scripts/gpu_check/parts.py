@@ -1,6 +1,7 @@
 """Running a part in a process of its own: a GPU's errors outlast the call that caused them."""
 
 import multiprocessing
+import os
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +22,14 @@ class Bench:
     def miniature(self) -> bool:
         return self.device == "cpu"
 
+    @property
+    def log(self) -> Path:
+        """Takes the progress bars and warnings, which would bury the table."""
+        return self.scratch / "log.txt"
+
+    def last_words(self) -> list[str]:
+        return self.log.read_text(errors="replace").splitlines()[-20:] if self.log.exists() else []
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -39,6 +48,8 @@ def judged(summary: str, figures: dict[str, Any], faults: dict[str, Any]) -> Out
 
 
 def _answer(part: Part, bench: Bench, pipe: Connection) -> None:
+    with open(bench.log, "ab") as log:
+        os.dup2(log.fileno(), 2)
     try:
         outcome = part(bench)
     except ModuleNotFoundError as error:
