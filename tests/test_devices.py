@@ -10,6 +10,7 @@ import gptq2d_quant
 from gptq2d_quant import Grid, Metric, paper, round_matrix, round_tiles, yaqa
 from gptq2d_quant.formats import FORMATS
 from gptq2d_quant.grids import TYPES, Request
+from gptq2d_quant.grids.affine import Affine
 from gptq2d_quant.method.block import round_stack
 from gptq2d_quant.plan import resources
 from gptq2d_quant.rounding.layer import Rounder, order_and_factor
@@ -30,8 +31,8 @@ RUNS = {
     "allocation": ("llama", {"target_bits": 3.5, "allowed_bits": [3, 4], "symmetric": False}),
     "self-written text": ("llama", {"calibration": [], "seq_len": 6, "sketch": "gptq"}),
     "experts": ("qwen3_moe", {}),
-    "stacked experts": ("gpt_oss", {}),
 }
+STACKED = {"gpt-oss": "gpt_oss", "vllm": "granitemoe"}  # formats for such models alone
 
 
 def kl(report):
@@ -82,9 +83,11 @@ def test_tiles_and_the_papers_forms():
         assert all(result.is_cuda for result in results)
 
 
-@pytest.mark.parametrize("name", TYPES)
+@pytest.mark.parametrize("name", [*TYPES, "affine"])
 def test_each_type_is_fitted_and_swept_there(name):
-    type = TYPES[name](Request(name, 32), (torch.float16,))
+    type = Affine(name, 4, 32, torch.float16)
+    if name in TYPES:
+        type = TYPES[name](Request(name, 32), (torch.float16,))
     X, A, _ = problem(256, 4, dtype=torch.float32)
 
     def cost(device):
@@ -103,7 +106,8 @@ def test_each_type_is_fitted_and_swept_there(name):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_each_format_is_written_and_scored(format, run, models):
-    model, type = models(dtype=torch.bfloat16, **WIDE), FORMATS[format].type_names[-1]
+    model = models(STACKED[format]) if format in STACKED else models(dtype=torch.bfloat16, **WIDE)
+    type = [name for name in FORMATS[format].type_names if name in TYPES][-1]
     with pretend_gpu() as counts:
         report = run(model, device="cuda", dtype="float32", format=format, type=type, **QUICK)[1]
     assert 0 < kl(report) < 5
@@ -113,8 +117,7 @@ def test_each_format_is_written_and_scored(format, run, models):
 @pytest.mark.parametrize("name", RUNS)
 def test_whole_runs(name, run, models):
     kind, settings = RUNS[name]
-    one_block = {"layer_types": ["full_attention"]} if kind == "gpt_oss" else {}
-    model = models(kind, num_hidden_layers=1, **one_block)
+    model = models(kind, num_hidden_layers=1)
     with pretend_gpu() as counts:
         assert 0 < kl(run(model, device="cuda", **QUICK | settings)[1]) < 1
     assert counts["sweep launches"]
