@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from torch import Tensor
+from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 GPU = torch.device("cuda", 0)
@@ -169,6 +170,7 @@ def _patch_runtime(patch):
         "mem_get_info": (MEMORY, MEMORY),
     }.items():
         patch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+    patch.setattr("compressed_tensors.offload.cache.base.is_accelerator_type", GPU.type.__eq__)
 
 
 @contextmanager
@@ -213,6 +215,7 @@ def _patch_kernel(patch, counts):
 def pretend_gpu():
     """Yields counts of the `launches`, `waits` and `sweep launches` made inside it."""
     counts = Counter()
+    _device_constructors()  # torch lists its factories once, and must not list the patched ones
 
     def run(thread, real=threading.Thread.run):  # a mode holds for one thread only
         with _Placement(counts):
