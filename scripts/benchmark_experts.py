@@ -4,7 +4,7 @@ On a GPU each operation is a launch, and a real mixture has thousands of small m
 number is what its time follows. Only the public interface is used: put another release first on
 PYTHONPATH to count that one.
 
-    python scripts/benchmark_experts.py [--blocks 2] [--by-file]
+    python scripts/benchmark_experts.py [--blocks 2] [--by-file | --uncounted]
 """
 
 import argparse
@@ -14,6 +14,7 @@ import re
 import sys
 import tempfile
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
@@ -79,6 +80,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--blocks", type=int, default=2)
     parser.add_argument("--by-file", action="store_true", help="say where the operations are")
+    parser.add_argument("--uncounted", action="store_true", help="only bytes and KL; much faster")
     arguments = parser.parse_args()
     written = Counter()
 
@@ -98,9 +100,10 @@ def main():
         settings = {"calibration": data, "samples": WINDOWS, "seq_len": TOKENS, "device": "cpu"}
         quantize = gptq2d_quant.quantize
         sys.addaudithook(note_file)
-        with Operations() as operations:
+        operations = Operations()
+        with nullcontext() if arguments.uncounted else operations:
             quantize(folder / "model", folder / "out", **settings)
-        result = {"operations": operations.counts.total(), "state_bytes": 0} | written
+        result = {"operations": operations.counts.total() or None, "state_bytes": 0} | written
         result |= kl(model, folder / "out")
     if arguments.by_file:
         result["by_file"] = dict(operations.counts.most_common())

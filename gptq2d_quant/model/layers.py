@@ -96,6 +96,7 @@ def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
     """The layers that can be quantized, and for each other matrix of the model why it cannot."""
     layers, dense = [], {}
     head = model.module.get_output_embeddings()
+    splits: dict[object, list[Layer]] = {}  # the last block's, for each kind of fused parameter
     for parameter, empty in model.empty.items():
         if empty.ndim < 2 or not isinstance(empty, nn.Parameter):
             continue
@@ -116,9 +117,9 @@ def find_layers(model: StreamedModel) -> tuple[list[Layer], dict[str, str]]:
             stored = model.sources[parameter][0][0].removesuffix(".weight")
             layers.append(Layer(path, stored, parameter, block, (m, n), transposed))
         elif empty.ndim == 3 and ("experts" in path or "Experts" in type(owner).__name__):
-            experts = _split_experts(model, parameter, block) or _slice_stack(
-                model, parameter, block
-            )
+            kind = (parameter.partition(f".{block}.")[2], empty.shape, type(owner))
+            splits[kind] = _split_alike(model, parameter, block, splits.get(kind, []))
+            experts = splits[kind] or _slice_stack(model, parameter, block)
             layers += experts
             if not experts:
                 dense[parameter] = "transformers rearranges it on loading"
@@ -170,6 +171,18 @@ def _holds_transposed(owner: Any) -> bool:
     first, last = (getattr(owner, name, None) for name in ("gate_up_proj", "down_proj"))
     both = isinstance(first, Tensor) and isinstance(last, Tensor)
     return both and first.shape[2] == 2 * last.shape[1]  # type: ignore[union-attr]
+
+
+def _split_alike(
+    model: StreamedModel, parameter: str, block: int, earlier: list[Layer]
+) -> list[Layer]:
+    """As an `earlier` block's parameter was split, if that gives the stored names. It is faster."""
+    layers = []
+    for twin in earlier:
+        name = twin.name.replace(f".{twin.block}.", f".{block}.", 1)
+        layers.append(Layer(name, name, parameter, block, twin.shape, fused=twin.fused))
+    stored = {key.removesuffix(".weight") for key, _ in model.sources[parameter]}
+    return layers if {k.name for k in layers} == stored else _split_experts(model, parameter, block)
 
 
 def _split_experts(model: StreamedModel, parameter: str, block: int) -> list[Layer]:
