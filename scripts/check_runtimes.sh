@@ -1,30 +1,20 @@
 #!/usr/bin/env bash
-# Prove the formats with their real loaders: check_runtimes.sh [transformers] [gptqmodel] [vllm]
-# Each heavy runtime gets its own environment under WORK, several GB in all.
+# Run checkpoints in their real runtimes: check_runtimes.sh [transformers] [mlx] [gptqmodel] [vllm]
+# The last two get environments of their own under WORK, several GB in all. MODEL may name a small
+# model whose widths are multiples of 128; by default it is a seeded random Llama.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
-use_environment ""
-MODEL=HuggingFaceTB/SmolLM2-135M
+use_environment dev
 WORK=${WORK:-out-runtimes}
-[ $# -gt 0 ] || set -- transformers gptqmodel vllm
+[ $# -gt 0 ] || set -- transformers mlx gptqmodel vllm
 
-# A small sketch is enough to have the layers balanced, as they are in a user's run.
-gptq2d sketch $MODEL -o "$WORK/sketches" --samples 32 --seq-len 128 >&2
-
-# pair FORMAT NAME [SETTING=VALUE...]: prints PACKED:DENSE, two checkpoints with the same codes.
-pair() {
-    python - "$MODEL" "$WORK" "$@" <<'PYTHON'
-import sys
-from gptq2d_quant import quantize
-
-model, work, packed, name, *rest = sys.argv[1:]
-settings = dict(item.split("=") for item in rest)
-settings |= {"hessians": f"{work}/sketches", "eval_samples": 0}
-for format in (packed, "dense"):
-    quantize(model, f"{work}/{name}-{format}", format=format, **settings)
-print(f"{work}/{name}-{packed}:{work}/{name}-dense")
-PYTHON
-}
+if [ -z "${MODEL:-}" ]; then
+    MODEL=$WORK/model
+    [ -e "$MODEL/tokenizer.json" ] || PYTHONPATH=tests:${PYTHONPATH:-} python -c '
+import sys, tiny, torch
+sizes = {"hidden_size": 256, "intermediate_size": 512, "head_dim": 64, "vocab_size": 320}
+tiny.save_model(sys.argv[1], dtype=torch.bfloat16, initializer_range=0.05, **sizes)' "$MODEL"
+fi
 
 install_gptqmodel() {
     "$1/bin/pip" install --quiet torch==2.13.0 gptqmodel==7.6.0 optimum
@@ -38,27 +28,23 @@ install_vllm() {
     "$1/bin/pip" install --quiet -r "$1/requirements.txt" accelerate
 }
 
+export GPTQMODEL_OFFLINE=1 TORCHDYNAMO_DISABLE=1
+export VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
+export VLLM_CPU_OMP_THREADS_BIND=nobind VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_KVCACHE_SPACE=1
+
+status=0
 for runtime in "$@"; do
-    home=$WORK/venv-$runtime
-    if [ "$runtime" != transformers ] && [ ! -e "$home/ready" ]; then
-        python -m venv "$home"
-        "install_$runtime" "$home"
-        touch "$home/ready"
+    cases=$WORK/cases-$runtime home=$WORK/venv-$runtime python=python
+    python scripts/write_runtime_cases.py "$runtime" "$MODEL" "$cases" >&2
+    if [ "$runtime" = gptqmodel ] || [ "$runtime" = vllm ]; then
+        if [ ! -e "$home/ready" ]; then
+            python -m venv "$home"
+            "install_$runtime" "$home"
+            touch "$home/ready"
+        fi
+        python=$home/bin/python
     fi
-    case $runtime in
-    transformers)
-        python scripts/compare_runtime.py transformers $MODEL "$(pair compressed-tensors w4)" \
-            "$(pair compressed-tensors mixed target_bits=3.5)"
-        ;;
-    gptqmodel)
-        GPTQMODEL_OFFLINE=1 TORCHDYNAMO_DISABLE=1 "$home/bin/python" scripts/compare_runtime.py \
-            transformers $MODEL "$(pair gptq w4)" "$(pair gptq w4-asymmetric symmetric=no)" \
-            "$(pair gptq w3 bits=3)"
-        ;;
-    vllm)
-        VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo \
-            VLLM_CPU_OMP_THREADS_BIND=nobind VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_KVCACHE_SPACE=1 \
-            "$home/bin/python" scripts/compare_runtime.py vllm $MODEL "$(pair compressed-tensors w4)"
-        ;;
-    esac
+    "$python" scripts/compare_runtime.py "$runtime" "$cases"/*.expected || status=1
+    rm "$cases"/*.expected
 done
+exit $status

@@ -74,7 +74,9 @@ ARCHITECTURES = {
     ),
     "gpt_oss": Architecture(
         ("head_dim",),
-        _SCALED | _UNTIED | {"attention_bias": (True,), "swiglu_limit": (7,)},
+        _SCALED
+        | _UNTIED
+        | {"attention_bias": (True,), "swiglu_alpha": (1.702,), "swiglu_limit": (7,)},
         slides=True,
         experts="experts",
         interleaved=True,

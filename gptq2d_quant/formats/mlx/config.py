@@ -34,6 +34,10 @@ def refusal(model: StreamedModel) -> str | None:
         ignored.append(f"intermediate_size {text['intermediate_size']}")
     if local and local.get("rope_type", "default") != "default":
         ignored.append("the scaled rotation of its sliding layers")
+    if kind == "olmo3" and local["rope_theta"] != rope["rope_theta"]:
+        ignored.append("the rope_theta of its sliding layers")
+    if kind in ("gpt_oss", "olmo3") and len(set(text["layer_types"])) == 1:
+        ignored.append("that its layer_types are all alike")
     if text["model_type"] in _PATTERNED and not _pattern(text["layer_types"]):
         ignored.append("the uneven order of its layer_types")
     return f"mlx-lm's {kind} would ignore {' and '.join(ignored)}" if ignored else None
@@ -51,6 +55,10 @@ def warnings(model: StreamedModel) -> list[str]:
     if _ropes(model)[0].get("truncate") is False:
         found.append(
             "mlx-lm truncates YaRN's range, which shifts some rotary frequencies a little."
+        )
+    if _ropes(model)[0].get("rope_type") == "longrope":
+        found.append(
+            "mlx-lm uses LongRoPE's long factors at every length, so short texts will differ."
         )
     if any(key in model.source.config for key in _TOWERS):
         found.append("mlx-lm runs text alone, so only the language model is written.")

@@ -1,0 +1,76 @@
+"""Write the checkpoints that a runtime is tried on, and what we predict that it will make of each.
+
+`check_runtimes.sh` runs this, and then `compare_runtime.py` in the runtime's own environment.
+"""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import save_file
+
+from gptq2d_quant import quantize
+from gptq2d_quant.evaluation.activations import rounding_inputs, roundings_of
+from gptq2d_quant.formats import read_checkpoint
+from gptq2d_quant.model.sources import WeightSource, open_source
+from gptq2d_quant.model.streamed import StreamedModel
+
+INT8 = {"type": "int8", "group_size": "channel", "activations": True}
+SERVED = {
+    "int4": {},
+    "int4-asymmetric": {"symmetric": False},
+    "int8-activations": INT8,
+    "fp8-activations": {"type": "fp8", "activations": True},
+    "fp8-block-activations": {"type": "fp8-block", "activations": True},
+}
+FLOATS = {name: {"type": name} for name in ("fp8", "fp8-block", "mxfp4", "nvfp4")}
+MIXED = {"target-3.5": {"target_bits": 3.5}}
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "transformers": (
+        "compressed-tensors",
+        SERVED | MIXED | FLOATS | {"nvfp4-activations": {"type": "nvfp4", "activations": True}},
+    ),
+    "vllm": ("compressed-tensors", SERVED),
+    "gptqmodel": ("gptq", {"int3": {"bits": 3}} | {k: SERVED[k] for k in SERVED if "int4" in k}),
+    "mlx": (
+        "mlx",
+        {f"int{bits}": {"bits": bits} for bits in (2, 3, 4, 5, 6, 8)}
+        | {f"int4-g{size}": {"group_size": size} for size in (32, 128)}
+        | MIXED,
+    ),
+}
+
+
+@torch.no_grad()
+def predictions(source: WeightSource, ids: torch.Tensor, dtype: str) -> torch.Tensor:
+    """Log-probabilities of the model that `gptq2d eval` scores, activations' rounding included."""
+    model = StreamedModel(source, torch.device("cpu"), dtype)
+    with model.whole(), rounding_inputs(model, roundings_of(model)):
+        return model.module(ids[None, :-1], use_cache=False).logits[0].float().log_softmax(-1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runtime", choices=CASES)
+    parser.add_argument("model")
+    parser.add_argument("folder", type=Path)
+    args = parser.parse_args()
+    format, cases = CASES[args.runtime]
+    outputs = [{"name": name, "format": format} | own for name, own in cases.items()]
+    # A small sketch is enough to have the layers balanced, as they are in a user's run.
+    sizes: dict[str, Any] = {"samples": 16, "seq_len": 64, "eval_samples": 0}
+    quantize(args.model, args.folder, outputs=outputs, overwrite=True, **sizes)
+
+    original = open_source(args.model)
+    ids = torch.randint(4, 256, (100,), generator=torch.Generator().manual_seed(0))
+    shared = {"ids": ids, "original": predictions(original, ids, "float32")}
+    for name in cases:
+        with closing(read_checkpoint(str(args.folder / name), original)) as source:
+            own = {dtype: predictions(source, ids, dtype) for dtype in ("float32", "bfloat16")}
+        save_file(shared | own, args.folder / f"{name}.expected")
+
+
+if __name__ == "__main__":
+    main()
