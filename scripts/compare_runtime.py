@@ -66,8 +66,10 @@ def main() -> None:
         try:
             found = RUNTIMES[args.runtime](str(path.with_suffix("")), expected["ids"].tolist())
         except Exception as error:
-            print(f"{label}: FAILED to run: {error!r}", flush=True)
-            failed = True
+            unable = "requires AMX" in str(error)  # vLLM's CPU kernels for FP8 in blocks
+            outcome = "not run: this CPU has no AMX" if unable else f"FAILED to run: {error!r}"
+            print(f"{label}: {outcome}", flush=True)
+            failed |= not unable
             continue
         ours = expected["float32"]
         gap, noise = kl(ours, found), kl(ours, expected["bfloat16"])
