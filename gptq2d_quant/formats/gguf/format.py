@@ -188,10 +188,13 @@ class Gguf(Format):
         first = f"NAME/{weight_files[0]}"
         whole = SHARD.sub("", first)
         merge = f"llama-gguf-split --merge {first} {whole}\n" if whole != first else ""
-        ollama = f"echo 'FROM ./{whole}' > Modelfile\nollama create my-model\nollama run my-model"
+        ollama = f"echo 'FROM {whole}' > Modelfile\nollama create my-model\nollama run my-model"
+        hub = f"llama-server --hf-repo NAME --hf-file {weight_files[0]}"
         return [
-            Usage("llama.cpp", "bash", f"llama-server -m {first}"),
-            Usage("Ollama", "bash", merge + ollama),
+            Usage("llama.cpp, from a folder", "sh", f"llama-server -m {first}"),
+            Usage("llama.cpp, from the Hub", "sh", hub),
+            Usage("Ollama, from a folder", "sh", merge + ollama),
+            *([] if merge else [Usage("Ollama, from the Hub", "sh", "ollama run hf.co/NAME")]),
         ]
 
     def _blueprint(self, model: StreamedModel) -> Blueprint:

@@ -79,7 +79,9 @@ def test_a_tied_head_where_llama_cpp_needs_its_own(tmp_path, kind):
 
 def test_shards(tmp_path):
     folder = toy(tmp_path / "model")
-    assert error_in_llama_cpp(convert(folder, max_shard_size=90_000)[0], eager(folder)) < 2e-3
+    first, whole = convert(folder, max_shard_size=90_000)[0], tmp_path / "whole.gguf"
+    call("llama-gguf-split", "--merge", first, whole)  # as the card says, for Ollama
+    assert all(error_in_llama_cpp(path, eager(folder)) < 2e-3 for path in (first, whole))
 
 
 STRETCHED = {"factor": 4.0, "original_max_position_embeddings": 32}
