@@ -189,8 +189,8 @@ def references(tmp_path_factory):
     """For each kind of toy: its folder, and the file that llama.cpp's converter makes of it."""
     made = {}
     for kind in (*FAMILIES, *OTHER_FAMILIES):
-        folder = toy(tmp_path_factory.mktemp(kind) / "model", kind, vocab_size=420)
-        assert len(byte_level_tokenizer(folder, "gpt-2")) == 420  # some converters cut padding off
+        folder = toy(tmp_path_factory.mktemp(kind) / "model", kind, vocab_size=448)
+        byte_level_tokenizer(folder, "gpt-2")
         made[kind] = folder, shutil.copytree(folder, folder.with_name("copy"))
         edit_json(made[kind][1] / "config.json", n_ctx=128)  # an older spelling
     call(
@@ -207,9 +207,13 @@ def references(tmp_path_factory):
 def test_each_family_has_the_converters_tensors(kind, references):
     folder, reference = references[kind]
     ours, theirs = GgufFile(convert(folder)[0]), GgufFile(reference)
+    tokens = len(transformers.AutoTokenizer.from_pretrained(folder))
     assert ours.entries.keys() == theirs.entries.keys()
     for name in ours.entries:
-        assert ours.values(name).squeeze().equal(theirs.values(name).squeeze()), name
+        values = ours.values(name)
+        if (kind, name) == ("gemma3_text", "token_embd.weight"):  # its converter cuts padding off
+            values = values[: max(tokens, theirs.entries[name].shape[0])]
+        assert values.squeeze().equal(theirs.values(name).squeeze()), name
 
 
 @pytest.mark.parametrize("kind", OTHER_FAMILIES)
