@@ -48,6 +48,7 @@ from gptq2d_quant.settings.schema import Calibrated, EvalSettings, QuantizeSetti
 from gptq2d_quant.sketches.recipes import RECIPES
 from gptq2d_quant.sketches.store import SketchStore
 from gptq2d_quant.work.earlier import as_begun
+from gptq2d_quant.work.output import checkpoints_in
 from gptq2d_quant.work.quantizing import Output, claim
 from gptq2d_quant.work.sketching import claim_store
 from gptq2d_quant.work.work import Clock, Work
@@ -122,7 +123,8 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
     with open_inputs(settings, held) as inputs, ExitStack() as opened:
         model, ranks = inputs.model, inputs.ranks
         count, length = choose_amounts(model, 0, settings.samples, settings.seq_len)
-        sources = (read_checkpoint(name, model.source, settings) for name in settings.quantized)
+        names = [one for name in settings.quantized for one in checkpoints_in(name)]
+        sources = (read_checkpoint(name, model.source, settings) for name in names)
         rivals = [rival(opened.enter_context(closing(source)), model) for source in sources]
         for one in rivals:
             check_scorable(model, one)
@@ -142,7 +144,7 @@ def evaluate(settings: EvalSettings, held: Held) -> dict[str, Any]:
         with scoring(model, windows, work / "states", batch, (host_budget() // 4, 0)) as scorer:
             results = [
                 {"name": name, "bytes": one.source.stored_size} | scorer.score(one)
-                for name, one in zip(settings.quantized, rivals, strict=True)
+                for name, one in zip(names, rivals, strict=True)
             ]
         return results[0] if len(results) == 1 else {"checkpoints": results}
 

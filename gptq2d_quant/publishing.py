@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gptq2d_quant.calibration.sources import public_name
 from gptq2d_quant.checks import check_output
 from gptq2d_quant.console import log
 from gptq2d_quant.errors import UserError
@@ -79,17 +80,24 @@ def held_out(
 ) -> tuple[list[Tensor], str]:
     """Windows that calibration did not see, and what they are."""
     count, given = settings.eval_samples, windows.given
-    if refined or not (settings.hessians or settings.sketch == "none"):
-        return windows.held_out(count, windows.samples)
+    calibrated = refined or not (settings.hessians or settings.sketch == "none")
     if not (settings.hessians and given and count):
-        return windows.held_out(count, windows.samples * (len(given) > windows.samples))
-    run = (SketchStore.open(Path(settings.hessians)).manifest() or {}).get("run", {})
-    sketched = given[: run.get("samples", 0)]
-    if not sketched or data_digest(sketched) != run.get("data"):
-        return given[-count:], "the given text"
-    if spare := given[len(sketched) :][:count]:
-        return spare, "the calibration source"
-    return given[-count:], "the text that the sketches were made from"
+        return windows.held_out(
+            count, windows.samples * (calibrated or len(given) > windows.samples)
+        )
+    manifest = SketchStore.open(Path(settings.hessians)).manifest() or {}
+    run, used = manifest.get("run", {}), windows.samples * calibrated
+    sketched = run.get("samples", 0)
+    if sketched and data_digest(given[:sketched]) == run.get("data"):
+        if calibrated or given[sketched:]:
+            return windows.held_out(count, max(used, sketched))
+        return given[-count:], "the text that the sketches were made from"
+    if calibrated and not given[used:]:
+        return windows.held_out(count, used)
+    same = any(
+        public_name(source) in (manifest.get("data") or ()) for source in settings.calibration
+    )
+    return given[-count:], "the given text" + ", which the sketches may have seen" * same
 
 
 def score_checkpoints(

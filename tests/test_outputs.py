@@ -111,3 +111,32 @@ def test_a_loaded_model_with_texts_gives_the_weights_of_its_folder(kind, models,
     assert "Row 1" not in json.dumps(report)
     with pytest.raises(UserError, match="given-in-python"):
         quantize(config=out / "gptq2d.yaml", output=tmp_path / "again")
+
+
+def test_a_folder_of_outputs_is_named_scored_and_kept(models, small, run, caplog):
+    out = run(outputs=[{"target_bits": 3.5, "allowed_bits": [3, 4]}, {"type": "int8"}], samples=2)[
+        0
+    ]
+    scores = evaluate(models(), out, data=small["calibration"], seq_len=32, samples=1)
+    assert [k["name"] for k in scores["checkpoints"]] == [str(out / "3.5bits"), str(out / "int8")]
+    with pytest.raises(UserError, match="several outputs; give -o a new subfolder"):
+        run(type="int2", samples=2)
+    run(type="int2,int8", sketch="none", overwrite=True)
+    assert "earlier run's 3.5bits will stay" in caplog.text
+
+
+def test_a_flag_is_not_lost_to_a_files_outputs(run, tmp_path):
+    (tmp_path / "run.yaml").write_text("outputs: [{type: int3}, {type: int5}]")
+    with pytest.raises(UserError, match="bits is set by the outputs"):
+        run(config=tmp_path / "run.yaml", bits=8)
+
+
+def test_the_plan_says_when_a_type_cannot_be_tuned(run):
+    plan = run(type="nvfp4", preset="best", dry_run=True)[1]["plan"]
+    assert "nvfp4 has no scales to tune, so tuning is left out." in plan["warnings"]
+    assert not any("tuning" in stage for stage in plan["device_bytes"])
+
+
+def test_saved_settings_repeat_a_run_that_left_a_width_dense(models, run, tmp_path):
+    out = run(models(intermediate_size=80), format="mlx", sketch="none")[0]
+    assert quantize(config=out / "gptq2d.yaml", output=tmp_path / "again", dry_run=True)["plan"]

@@ -21,6 +21,7 @@ def settled(layout: Layout, model: StreamedModel, samples: int, length: int) -> 
     update: dict[str, Any] = {"samples": samples, "seq_len": length, "format": layout.format.name}
     sizes = {type.group_size for type in types.values()}
     free = all(layout.format.group_sizes(type.name) for type in set(types.values()))
+    free = free and layout.format.why_dense() not in layout.dense.values()  # no size fitted those
     if settings.group_size == "auto" and free and len(sizes) == 1:
         update["group_size"] = sizes.pop() or "channel"
     if model.source.on_hub:

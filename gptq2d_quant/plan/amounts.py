@@ -10,7 +10,7 @@ from gptq2d_quant.model.streamed import StreamedModel
 
 USUAL_SAMPLES, USUAL_LENGTH = 128, 512
 _LENGTHS = (USUAL_LENGTH, 1024, 2048)
-_MOST_SAMPLES = 1024
+MOST_SAMPLES = 1024
 # Tokens for each dimension of the widest factor. An expert's leans on its block's pool as well.
 _DENSE, _EXPERT = 32, 16
 _FEW_DISTINCT = 16
@@ -40,7 +40,7 @@ def choose_amounts(
         enough = (n for n in _LENGTHS if samples or 2 * USUAL_SAMPLES * n >= wanted)
         length = next(enough, _LENGTHS[-1])
         length = min(length, context) if context > 0 else length
-    return samples or min(_MOST_SAMPLES, max(USUAL_SAMPLES, _samples_for(wanted, length))), length
+    return samples or min(MOST_SAMPLES, max(USUAL_SAMPLES, _samples_for(wanted, length))), length
 
 
 def _samples_for(tokens: int, length: int) -> int:

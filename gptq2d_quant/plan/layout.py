@@ -83,6 +83,10 @@ def plan_layouts(
     layouts = []
     for name, own in each_output(settings):
         layout = _first_that_holds(model, layers, dense, own)
+        options = layout.choice.options if layout.choice else [layout.types]
+        if own.tune_steps and not any(t.tunable for types in options for t in types.values()):
+            own = own.model_copy(update={"tune_steps": 0})
+            layout.warnings.append(f"{own.type_name} has no scales to tune, so tuning is left out.")
         if settings.outputs:
             name = name or _usual_name(layout.format, own)
             own = own.model_copy(update={"output": str(Path(settings.output, name))})
@@ -99,6 +103,8 @@ def _usual_name(format: Format, settings: QuantizeSettings) -> str:
     if settings.target_size:
         size = size_text(settings.target_size).replace(" ", "")
         return f"{settings.type}-{size}" if settings.type else size
+    if settings.target_bits:
+        return f"{settings.target_bits:g}bits"
     if settings.types_from:
         return "custom"
     return spelling(format, settings.type_name) or settings.type_name

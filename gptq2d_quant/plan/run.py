@@ -14,7 +14,7 @@ from gptq2d_quant.plan import amounts
 from gptq2d_quant.plan.layout import Layout, plan_layouts
 from gptq2d_quant.plan.resources import Resources, plan_resources
 from gptq2d_quant.settings.schema import Calibrated, QuantizeSettings, Rounding, SketchSettings
-from gptq2d_quant.sketches.store import yaqa_stem
+from gptq2d_quant.sketches.store import SketchStore, yaqa_stem
 
 Read = Callable[[int, int], Data]  # so many windows of such a length
 
@@ -75,11 +75,22 @@ def plan_quantizing(
     layouts = plan_layouts(model, blocks, dense, settings)
     layers = [k for k in (*blocks, *find_ends(model)) if any(k in o.types for o in layouts)]
     stored = bool(settings.hessians)
+    if settings.hessians:
+        settings = _as_sketched(settings, SketchStore.open(Path(settings.hessians)))
     if not layers:  # a plain conversion
         settings = settings.model_copy(update={"sketch": "none"})
     return _plan(
         model, settings, blocks, layers, layouts, read, ranks, settings.eval_samples, stored
     )
+
+
+def _as_sketched(settings: QuantizeSettings, store: SketchStore) -> QuantizeSettings:
+    """With the sketches' own windows, so that those after them in the same data are unseen."""
+    run = (store.manifest() or {}).get("run", {})
+    if run.get("samples", 0) > amounts.MOST_SAMPLES:  # too many to read only to pass over them
+        return settings
+    unset = (key for key in ("samples", "seq_len") if not getattr(settings, key))
+    return settings.model_copy(update={key: run.get(key) for key in unset})
 
 
 def plan_sketching(

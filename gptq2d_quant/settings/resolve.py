@@ -37,7 +37,10 @@ def resolve(
         values = map_paths(kind, _tidy(read_yaml(path)), _relative_to(path.parent))
         if str(values.get("version", VERSION)) not in map(str, range(1, VERSION + 1)):
             raise UserError(f"{path}: this release reads settings of version 1 to {VERSION} only")
-    values = _over(values, map_paths(kind, _tidy(given), lambda text, _: os.path.expanduser(text)))
+    given = map_paths(kind, _tidy(given), lambda text, _: os.path.expanduser(text))
+    if "outputs" not in given:
+        _refuse_shadowed(given, listed(values.get("outputs", [])))
+    values = _over(values, given)
     version = str(values.get("version"))
     if version == "1" and "balance" in kind.model_fields.keys() - values.keys():
         log.info("These settings are of version 1, which did not balance. --balance turns it on.")
@@ -62,6 +65,15 @@ def _over(lower: dict[str, Any], upper: dict[str, Any]) -> dict[str, Any]:
     if "overrides" in lower.keys() & upper.keys():
         upper = upper | {"overrides": [*listed(lower["overrides"]), *listed(upper["overrides"])]}
     return lower | upper
+
+
+def _refuse_shadowed(given: dict[str, Any], outputs: list[Any]) -> None:
+    """A flag should win over the file, and would make outputs alike that are meant to differ."""
+    own = {key_name(key) for output in outputs if isinstance(output, dict) for key in output}
+    if own & {"type", "bits"}:
+        own |= {"type", "bits"}
+    if both := sorted(own & given.keys() - {"overrides"}):
+        raise UserError(f"{both[0]} is set by the outputs of the settings file; change it there")
 
 
 def _with_preset(values: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,6 @@ _DESCRIPTIONS = {
     "data": "the calibration data",
     "sketches": "the stored sketches",
     "gguf_inputs": "the GGUF template, or the file that types come from",
-    "several": "whether it has several outputs",
 }
 _RETOKENIZED = (
     " (this release reads text as it is written, so the same files may give other tokens; the "
@@ -65,6 +64,13 @@ def refuse_differences(
     defaults = QuantizeSettings.model_construct().model_dump(mode="json")
     earlier = defaults | ADDED_SETTINGS | earlier
     if changed := [key for key in now if earlier.get(key) != now[key]]:
+        if "several" in changed:
+            held = (
+                "several outputs; give -o a new subfolder of it"
+                if earlier.get("several")
+                else "one output; use another folder"
+            )
+            raise UserError(f"{folder} holds a run with {held}, or --overwrite to start again")
         details = some(
             _DESCRIPTIONS.get(key) or f"{key} ({earlier.get(key)} then, {now[key]} now)"
             for key in changed

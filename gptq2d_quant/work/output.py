@@ -112,3 +112,13 @@ class OutputFolder(WorkFolder):
             (self.output / name).parent.mkdir(parents=True, exist_ok=True)
             (self.staged.path / name).replace(self.output / name)
         self.end()
+
+    def outputs(self) -> list[str]:
+        """The subfolders of a run with several outputs that finished here."""
+        return [output["name"] for output in (self.report() or {}).get("outputs", [])]
+
+
+def checkpoints_in(name: str) -> list[str]:
+    """The folders of a run's several outputs. Any other name stands for itself."""
+    outputs = OutputFolder(Path(name)).outputs() if os.path.isdir(name) else []
+    return [os.path.join(name, output) for output in outputs] or [name]

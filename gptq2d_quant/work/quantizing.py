@@ -9,7 +9,7 @@ from typing import Any
 
 import xxhash
 
-from gptq2d_quant.console import log
+from gptq2d_quant.console import log, some
 from gptq2d_quant.formats import Types
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
@@ -146,6 +146,9 @@ def _compare(
     named = [(k.name, runs[folder]) for k, folder in zip(plan.layouts, folders, strict=True)]
     tag = xxhash.xxh3_64_hexdigest(repr(named).encode())
     restart = tag if settings.overwrite and (root.record() or {}).get("overwrite") != tag else None
+
+    if restart and (left := [k for k in root.outputs() if k not in dict(named)]):
+        log.warning("An earlier run's %s will stay in %s, as it was.", some(left), root.output)
 
     def unfinished(folder: OutputFolder) -> dict[str, Any] | None:
         if restart:

@@ -89,6 +89,11 @@ def test_stored_sketches_bring_their_own_record(models, small, run, tmp_path):
     shown = [report["settings"][key] for key in ("sketch", "samples", "seq_len", "calibration")]
     assert shown == ["kfac", 5, 16, ["ids.jsonl"]]
     assert report["evaluation"]["text"] == "the given text"
+    same = {"hessians": tmp_path / "h", "seq_len": None, "eval_samples": 1}
+    unseen = run(output="unseen", samples=None, **same)[1]
+    assert (unseen["run"]["samples"], unseen["run"]["seq_len"]) == (5, 16)
+    assert unseen["evaluation"]["text"] == "the calibration source"
+    assert "may have seen" in run(output="seen", samples=2, **same)[1]["evaluation"]["text"]
 
 
 @pytest.mark.parametrize(
