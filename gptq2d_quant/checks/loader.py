@@ -82,9 +82,9 @@ def loader_problem(folder: Path, ours: StreamedModel) -> str | None:
     possible = expected > -1e4  # some models mask tokens
     difference = (found - expected).where(possible, 0).std(-1)
     # The median, since the last bit of a router's score may send a token to another expert.
-    error = float((difference / expected.where(possible, 0).std(-1)).median())
-    if not error <= (1e-3 if exact else 0.1):
-        return f"transformers' logits differ from ours by {error:.1%}"
+    gap = float((difference / expected.where(possible, 0).std(-1)).median())
+    if not gap <= (1e-3 if exact else 0.1):
+        return f"transformers' logits differ from ours by {gap:.1%}"
     return None
 
 

@@ -130,7 +130,7 @@ class _Trials:
             if problem := loader_problem(Path(folder), self.model):
                 raise _NoMiniature(f"the miniature does not reload even unquantized ({problem})")
         held: Types = {}
-        problems = {}
+        problems: dict[str, str] = {}
         for group in self._groups():
             tried = held | {layer: self.types[layer] for layer in group}
             if problem := self._refusal(tried) or self._problem(tried):

@@ -71,7 +71,7 @@ def shown_settings(
 ) -> dict[str, Any]:
     """With stored sketches, their own record says how they were made."""
     shown = outcome(settings) | {"model": public_name(settings.model), "calibration": sources}
-    shown |= {k: public_name(shown[k]) for k in ("types_from", "gguf_template") if k in shown}
+    shown |= {k: public_name(str(shown[k])) for k in ("types_from", "gguf_template") if k in shown}
     if settings.hessians:
         own = ("sketch", "labels", "power_iters", "fp64_accum", "samples", "seq_len", "calibration")
         shown = {key: value for key, value in shown.items() if key not in own}

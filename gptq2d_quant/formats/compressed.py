@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from compressed_tensors.quantization import QuantizationConfig
@@ -27,7 +27,7 @@ class CompressedTensors(Shards):
     name = "compressed-tensors"
     type_names = integer.NAMES + floats.NAMES
     loader = "transformers"
-    preference = 0
+    preference: ClassVar[int | None] = 0
     holds_activations = True
 
     def holds_stacked(self, model: StreamedModel, layer: Layer) -> bool:

@@ -55,7 +55,7 @@ def find_folds(segments: Segments, layers: list[Layer], everything: list[Layer])
     searched: dict[object, tuple[list[Layer], list[list[Fold]]]] = {}
     with_ignored = by_block(model, everything)
     for inside in progress(list(filter(None, by_block(model, layers))), "Trying scalings", "block"):
-        block = inside[0].block
+        block = inside[0].block or 0
         module = model.blocks[block]
         build = (type(module), *module.state_dict(), *((k.role, k.shape) for k in inside))
         with model.block(block), torch.no_grad():
@@ -104,7 +104,7 @@ class _Trial:
         families = {layer.name: layer.family for layer in layers}
         ran = dict.fromkeys(families[name] for name in segments.same_input if name in families)
         self.turns = {family: turn for turn, family in enumerate(ran)}
-        self.block = layers[0].block
+        self.block = layers[0].block or 0
         self.ids, self.hidden = segments.trial_input()
 
     def search(self) -> Iterator[list[Fold]]:

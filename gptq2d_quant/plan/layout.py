@@ -285,7 +285,8 @@ def _free_sets(
 
     So does a set whose other choice would cost the checkpoint a runtime.
     """
-    sets, pinned = [], {}
+    sets = []
+    pinned: Types = {}
     for layers in format.fused(list(options[0])):
         served = all(format.may_choose(k, types[k]) for k in layers for types in options)
         if not served or any(asked[layer].type_name for layer in layers):

@@ -56,20 +56,18 @@ class Plan:
             "data": self.data.describe(),
             **self.resources.describe(),
             "disk_bytes": self.output_disk(model) + self.resources.states_size,
-            "warnings": [text for part in (*self.layouts, self) for text in part.warnings],
+            "warnings": [text for layout in self.layouts for text in layout.warnings]
+            + self.warnings,
         }
 
 
 def plan_quantizing(
     model: StreamedModel, settings: QuantizeSettings, read: Read, ranks: int = 1
 ) -> Plan:
-    if model.device.type != "cuda" and "triton" in (
-        k.backend for k in settings.outputs or [settings]
-    ):
+    backends = {output.backend for output in settings.outputs} or {settings.backend}
+    if model.device.type != "cuda" and "triton" in backends:
         raise UserError("the triton backend needs a GPU")
-    if model.device.type != "cpu" and "numba" in (
-        k.backend for k in settings.outputs or [settings]
-    ):
+    if model.device.type != "cpu" and "numba" in backends:
         raise UserError("the numba backend needs --device cpu")
     blocks, dense = find_layers(model)
     layouts = plan_layouts(model, blocks, dense, settings)

@@ -98,11 +98,11 @@ class _Pair:
         readers, named = list(sources.values()), {layer.name: layer for layer in codes}
         # Output projections, in running order. Experts see other tokens in each model.
         self.writers = [
-            layer
+            named[name]
             for name in sources
-            if (layer := named.get(name))
-            and not layer.is_expert
-            and layer.shape[:1] == original.segments.example.shape
+            if name in named
+            and not named[name].is_expert
+            and named[name].shape[:1] == original.segments.example.shape
             and readers.count(sources[name]) == 1
         ]
         self.direct = [layer for layer in self.writers if self._adds_to_stream(layer)]

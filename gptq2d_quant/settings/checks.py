@@ -1,6 +1,7 @@
 """Settings that are each valid, and do not go together."""
 
 import os
+from collections.abc import Sequence
 
 from gptq2d_quant.errors import UserError
 from gptq2d_quant.settings.schema import (
@@ -24,7 +25,8 @@ def check(settings: Common) -> None:
     if isinstance(settings, QuantizeSettings):
         if settings.hessians and not os.path.isdir(settings.hessians):
             raise UserError(f"hessians: no such folder: {settings.hessians}")
-        for output in settings.outputs or [settings]:
+        outputs: Sequence[Rounding] = settings.outputs
+        for output in outputs or [settings]:
             _check_output(output, None if settings.hessians else settings.sketch)
 
 

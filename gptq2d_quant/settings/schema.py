@@ -270,7 +270,7 @@ class Rounding(Strict):
     @property
     def calibrates_inputs(self) -> bool:
         """Whether any layer may have NVFP4's activations."""
-        parts = (self, *(rule for _, rule in self.rules))
+        parts: list[Rounding | Override] = [self, *(rule for _, rule in self.rules)]
         return any(k.activations for k in parts) and any(k.type_name == "nvfp4" for k in parts)
 
     @property

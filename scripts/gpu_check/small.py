@@ -99,9 +99,12 @@ def _before_layers(action: Callable[[Tensor], object]) -> Any:
 def _counted_run(bench: Bench, output: str, killed_at: int | None = None) -> int:
     """How many times a layer ran, which measures progress with no view of the run's insides."""
     calls = count()
-    with _before_layers(
-        lambda _: next(calls) == killed_at and os.kill(os.getpid(), signal.SIGKILL)
-    ):
+
+    def before(_: object) -> None:
+        if next(calls) == killed_at:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    with _before_layers(before):
         _quantize(bench, output, eval_samples=0, batch_size=8)
     return next(calls)
 

@@ -1,6 +1,6 @@
 """The architectures that need no template: their metadata, tensor names and row orders."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,7 +36,7 @@ class Family:
     assumes: dict[str, tuple[Any, ...]]
     keys: Callable[[Any], Keys] = lambda config: {}
     # By the kind of tensor: the order of its rows, from their count and the config.
-    orders: dict[str, Callable[[int, Any], Tensor]] = field(default_factory=dict)
+    orders: Mapping[str, Callable[[int, Any], Tensor]] = field(default_factory=dict)
     norm_shift: float = 0
     needs_head: bool = False  # even if it is tied
 
@@ -89,7 +89,10 @@ _CAPS = ("attn_logit_softcapping", "final_logit_softcapping")
 _GELU = ("gelu_pytorch_tanh", "gelu_new", "gelu_fast", "gelu")
 _SILU: dict[str, tuple[Any, ...]] = {"hidden_act": ("silu", "swish")}
 _UNBIASED = {"attention_bias": (False,)}
-_ALL_SPARSE = _SILU | {"mlp_only_layers": ([], None), "decoder_sparse_step": (1,)}
+_ALL_SPARSE: dict[str, tuple[Any, ...]] = _SILU | {
+    "mlp_only_layers": ([], None),
+    "decoder_sparse_step": (1,),
+}
 _GEMMA = _UNBIASED | {"hidden_activation": _GELU, "use_bidirectional_attention": (False, None)}
 _ROTARY = {"attn_q": _paired, "attn_k": _paired}
 FAMILIES = {

@@ -110,9 +110,9 @@ class LoadedModel(WeightSource):
         for name in sorted(empty.keys() - self._renamed.values()):
             block = re.match(r".*?\.\d+\.", name)
             blocks[block and block[0]].append(name)
-        for block in blocks.values():
-            made = revert_weight_conversion(self._model, {name: empty[name] for name in block})
-            self._converted |= dict.fromkeys(made, tuple(block))
+        for inside in blocks.values():
+            made = revert_weight_conversion(self._model, {name: empty[name] for name in inside})
+            self._converted |= dict.fromkeys(made, tuple(inside))
         order = sorted(stored, key=lambda key: (-stored[key].itemsize, key))  # as safetensors'
         return {key: Header("", tuple(stored[key].shape), stored[key].dtype) for key in order}
 
