@@ -51,7 +51,7 @@ def cache_size(model: StreamedModel, length: int) -> int:
     config = model.text_config
     heads = getattr(config, "num_attention_heads", None) or 1
     shared = getattr(config, "num_key_value_heads", None) or heads
-    width = getattr(config, "head_dim", None) or config.hidden_size // heads
+    width = getattr(config, "head_dim", None) or model.width // heads
     return 2 * len(model.blocks) * shared * width * length * model.dtype.itemsize
 
 

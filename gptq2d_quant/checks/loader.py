@@ -15,7 +15,7 @@ from compressed_tensors.quantization import disable_quantization
 from torch import Tensor
 
 from gptq2d_quant.console import some
-from gptq2d_quant.errors import first_line
+from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.model.streamed import StreamedModel
 
 _TOKENS = 16
@@ -67,6 +67,8 @@ def loader_problem(folder: Path, ours: StreamedModel) -> str | None:
             if ours.source.rounds_activations:
                 theirs.apply(disable_quantization)
             found = theirs(input_ids=ids, use_cache=False).logits  # this unpacks the weights
+            if getattr(theirs.config, "rescale_every", 0):  # RWKV divided some; this undoes that
+                found = theirs.train()(input_ids=ids, use_cache=False).logits
         except (torch.OutOfMemoryError, MemoryError):
             raise
         except Exception as error:
@@ -74,7 +76,12 @@ def loader_problem(folder: Path, ours: StreamedModel) -> str | None:
     if missing := sorted(k for k in info["missing_keys"] if not k.startswith(ours.towers)):
         return f"transformers finds no {some(missing, 2)}"
 
-    expected, errors = _forward_beside(ours, ids, theirs.state_dict())
+    try:
+        expected, errors = _forward_beside(ours, ids, theirs.state_dict())
+    except (UserError, torch.OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:
+        return f"it does not run a block at a time: {first_line(error)}"
     if wrong := [name for name, error in errors.items() if not error <= _ROUNDED]:
         return f"transformers loads other values for {some(wrong, 2)}"
     exact = ours.dtype == torch.float32 and max(errors.values()) <= _EXACT

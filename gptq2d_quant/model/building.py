@@ -39,7 +39,14 @@ def load_config(source: WeightSource, trust_remote_code: bool) -> Any:
         config = AutoConfig.from_pretrained(source.folder, trust_remote_code=trust_remote_code)
     except Exception as error:
         raise UserError(f"{name}: config.json is not valid: {first_line(error)}") from error
-    for part in (config, config.get_text_config()):
+    try:
+        text = config.get_text_config()
+    except ValueError as error:  # it has an encoder of text as well
+        raise UserError(f"{name} is a {kind} model, not a causal language model") from error
+    if getattr(text, "rescale_every", 0):
+        # RWKV would divide the weights of blocks that are not loaded. That only guards float16.
+        text.rescale_every = 0
+    for part in (config, text):
         for key in ("quantization_config", "compression_config"):  # the source has decoded it
             vars(part).pop(key, None)
     return config

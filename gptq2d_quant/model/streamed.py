@@ -79,6 +79,12 @@ class StreamedModel:
         return len(self.module.get_input_embeddings().weight)
 
     @property
+    def width(self) -> int:
+        """Of a hidden state."""
+        named = getattr(self.text_config, "hidden_size", None)
+        return named or self.module.get_input_embeddings().weight.shape[1]
+
+    @property
     def is_coarse(self) -> bool:
         """Whether the model has 16 bits, and no more were asked for. Sums over it may round too."""
         return (self.dtype if self.dtype_was_chosen else self.stored_dtype).itemsize == 2

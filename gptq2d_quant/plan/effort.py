@@ -21,7 +21,7 @@ def stages_of(plan: Plan, model: StreamedModel) -> dict[str, tuple[float, int]]:
         windows * plan.length * active / blocks,
         -(-windows // plan.resources.batch_size),
     )
-    head = windows * plan.length * model.vocabulary * model.text_config.hidden_size
+    head = windows * plan.length * model.vocabulary * model.width
     backward = passes.get("forward", 0)
     sketch = passes.get("sketching", 0) * (_SKETCHING if backward else 2) + max(0, backward - 1)
     sweep = _ROUNDING * sum(k.entries * sum(k.shape) for k in plan.blocks) / blocks

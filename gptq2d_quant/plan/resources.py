@@ -95,7 +95,7 @@ def plan_resources(
         peaks["tuning (whole model)"] = _tuning_size(model, layers, inside, length, budget)
 
     state = -(-windows // (1 if refines else ranks)) * length
-    state *= model.text_config.hidden_size * model.dtype.itemsize
+    state *= model.width * model.dtype.itemsize
     boundaries = LEAST_SLOTS + len(model.blocks) * bool(walked and walked.backward)
     disk = (
         settings.disk_budget or free_space(Path(settings.work_dir or settings.output)) // 2 // ranks

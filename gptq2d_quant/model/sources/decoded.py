@@ -17,8 +17,8 @@ from gptq2d_quant.tensors import dtype_name
 
 # What a runtime needs to round activations or its cache. A dense model has no place for them.
 _RUNTIME_SCALES = re.compile(
-    r"[._](input_(global_)?scale(_ub)?|(input|output|[qkv])_zero_point|(activation|output)_scale)$"
-    r"|\.([qkv]|kv|prob)_scale$"
+    r"[._](input_(global_)?scale(_ub)?|(input|output|[qkv])_zero_point|activation_scale)$"
+    r"|\.([qkv]|kv|prob|output)_scale$"
 )
 _WEIGHT_SCALES = re.compile(
     r"\.weight_(scale(_inv)?|zero_point|g_idx)$|\.(pre_quant_scale|svdquant_lora_a)$"
