@@ -27,7 +27,7 @@ SURVEY = Path(__file__).parents[2] / "scripts" / "survey_architectures.py"
         ("blt", {"result": "refused"}),
         ("musicgen", {"result": "refused"}),
         ("olmo_hybrid", {"format": "dense"}),
-        ("rwkv", {}),
+        ("rwkv", {"format": "dense"}),
         ("bert", {"result": "refused"}),
     ],
 )
