@@ -29,7 +29,7 @@ class Forecast:
         names = list(self._pending)
         each = self._pending[stage][0]
         self._pending = {k: self._pending[k] for k in names[names.index(stage) + 1 :]}
-        left = each * bar.total + sum(work * count for work, count in self._pending.values())
+        left = each * (bar.total or 0) + sum(work * count for work, count in self._pending.values())
         for item in bar:
             start = time.perf_counter()
             yield item

@@ -16,6 +16,7 @@ import tempfile
 from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
 import transformers
@@ -31,11 +32,11 @@ PACKAGE = str(Path(gptq2d_quant.__file__).parent)
 class Operations(TorchDispatchMode):
     """Counts those that are not views, by the package's innermost file on the stack."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
-        self.counts = Counter()
+        self.counts = Counter[str]()
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not func.is_view:
             frame = sys._getframe()
             while frame.f_back and not frame.f_code.co_filename.startswith(PACKAGE):
@@ -44,7 +45,7 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def save_model(folder, blocks):
+def save_model(folder: Path, blocks: int) -> Any:
     torch.manual_seed(0)
     config = transformers.Qwen3MoeConfig(
         vocab_size=VOCABULARY,
@@ -67,7 +68,7 @@ def save_model(folder, blocks):
 
 
 @torch.no_grad()
-def kl(original, folder):
+def kl(original: Any, folder: Path) -> dict[str, float]:
     """By plain transformers, on windows that the run never saw."""
     ids = torch.randint(VOCABULARY, (256, TOKENS), generator=torch.Generator().manual_seed(2))
     quantized = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
@@ -76,15 +77,15 @@ def kl(original, folder):
     return {"kl": float(by_window.mean()), "kl_stderr": float(by_window.std()) / len(ids) ** 0.5}
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--blocks", type=int, default=2)
     parser.add_argument("--by-file", action="store_true", help="say where the operations are")
     parser.add_argument("--uncounted", action="store_true", help="only bytes and KL; much faster")
     arguments = parser.parse_args()
-    written = Counter()
+    written = Counter[str]()
 
-    def note_file(event, details):
+    def note_file(event: str, details: tuple[Any, ...]) -> None:
         if event == "os.rename":  # how every file of a run appears
             written["files"] += 1
             if re.search(r"\d\.(hidden|gradient)", Path(details[1]).name):
@@ -97,13 +98,19 @@ def main():
         rows = torch.randint(VOCABULARY, (2 * WINDOWS, TOKENS), generator=seeded).tolist()
         data = folder / "ids.jsonl"
         data.write_text("".join(json.dumps({"input_ids": row}) + "\n" for row in rows))
-        settings = {"calibration": data, "samples": WINDOWS, "seq_len": TOKENS, "device": "cpu"}
+        settings: dict[str, Any] = {
+            "calibration": data,
+            "samples": WINDOWS,
+            "seq_len": TOKENS,
+            "device": "cpu",
+        }
         quantize = gptq2d_quant.quantize
         sys.addaudithook(note_file)
         operations = Operations()
         with nullcontext() if arguments.uncounted else operations:
             quantize(folder / "model", folder / "out", **settings)
-        result = {"operations": operations.counts.total() or None, "state_bytes": 0} | written
+        counted = operations.counts.total() or None
+        result: dict[str, Any] = {"operations": counted, "state_bytes": 0, **written}
         result |= kl(model, folder / "out")
     if arguments.by_file:
         result["by_file"] = dict(operations.counts.most_common())

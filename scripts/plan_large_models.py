@@ -77,7 +77,7 @@ def plan_of(name: str, gpu: float, **given: Any) -> dict[str, Any]:
 
 
 def main() -> None:
-    print("| Model | GPU | Preset | Tokens | Output | Device memory | Passes | Disk |")
+    print("| Model | GPU | Preset | Tokens | Output | Device memory | Sketching passes | Disk |")
     print("|---" * 8 + "|")
     for name, gpu, preset in CASES:
         plan = plan_of(name, gpu * 1e9, preset=preset)

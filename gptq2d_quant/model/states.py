@@ -132,7 +132,7 @@ class States:
             return
         path, pending = self._files[kind, boundary], deque[tuple[Future[bool], Tensor]]()
         with open(path, "rb") as file, ThreadPoolExecutor(1) as reader:
-            for windows in [*batches, None]:
+            for windows in [*batches, range(0)]:  # the last round only takes what was read
                 if windows:
                     batch = self._empty(self._shape(windows), "host")
                     pending.append((reader.submit(self._fill, file, windows, _bytes(batch)), batch))
