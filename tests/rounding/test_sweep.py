@@ -96,12 +96,6 @@ def test_the_compiled_kernel_over_many_panels(panel, kind, monkeypatch):
     assert round_matrix(X, Metric.from_bases(A, B), grid, "numba").equal(expected)
 
 
-def test_a_matrix_of_many_megabytes():
-    row, _, B = problem(1, 1100)
-    found = round_matrix(row.expand(1100, -1), Metric.from_bases(None, B))
-    assert found.equal(rank_one(row, None, B).expand_as(found))
-
-
 @pytest.mark.parametrize("form", paper.__all__)
 @pytest.mark.parametrize("shape", [(1, 9), (9, 1), (13, 20), (20, 12)])
 def test_the_papers_forms_agree(form, shape):

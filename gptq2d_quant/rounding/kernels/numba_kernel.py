@@ -14,6 +14,7 @@ from gptq2d_quant.rounding.kernels.vectors import (
     BLOCK,
     LANES,
     NARROW_BLOCK,
+    ahead,
     bare,
     block_product,
     clamp,
@@ -21,7 +22,9 @@ from gptq2d_quant.rounding.kernels.vectors import (
     quotient,
     rint,
     scratch,
+    skew,
     store,
+    unskew,
 )
 from gptq2d_quant.rounding.levels import Levels
 from gptq2d_quant.rounding.schedule import Kernel, Planes, Tiling, Wave
@@ -79,15 +82,25 @@ def _pull(total: Array, to: int, stride: int, a: Any, b: Any, depth: int) -> Non
 
 
 @numba.njit(**UNCOUNTED)
+def _skew(cell: Array, plane: Array, place: int, stride: int) -> None:
+    skew(ahead(cell, _MARGIN), plane, place, stride)
+
+
+@numba.njit(**UNCOUNTED)
+def _unskew(cell: Array, plane: Array, place: int, stride: int) -> None:
+    unskew(ahead(cell, _MARGIN), plane, place, stride)
+
+
+@numba.njit(**UNCOUNTED)
 def _sweep_cell(
-    x: Array, y: Array, c: Array, scales: Array, z: Array, p: Array, q: Array,
+    x: Array, t: Array, c: Array, scales: Array, z: Array, p: Array, q: Array,
     limits: Array, table: Array, bounds: Array,
 ) -> None:  # fmt: skip
-    """Round a skewed cell, an anti-diagonal at a time. `y` is X less the feedback from the left."""
+    """Round a skewed cell, an anti-diagonal at a time. `t` is the feedback from the left."""
     low, high, lanes = limits[0], limits[1], scratch(x, LANES)
     for s in range(2 * LANES - 1):
         k = _MARGIN + s * LANES
-        target, carried = load(y, k), load(c, k)
+        target, carried = load(x, k) - load(t, k), load(c, k)
         for d in range(LANES - 1, 0, -1):  # the nearest last, since the rest need not wait for it
             carried = carried + load(p, d * _DIAGONALS + 2 * LANES - s) * load(x, k - d * LANES)
             target = target - load(q, d * LANES) * load(c, k - d * LANES - d)
@@ -124,8 +137,9 @@ def _sweep_tile(
     if len(right):
         _pull(R, corner, stride, (C, corner - before, stride, 1), (Q, 0, TILE), before)
     # Skewed. Rounding turns X into R, feedback from above into C, and zero points into codes.
-    x, y, c = scratch(X, _SKEWED), scratch(X, _SKEWED), scratch(X, _SKEWED)
-    scale, z = scratch(X, _SKEWED), scratch(X, _SKEWED)
+    x, t, c = scratch(X, _SKEWED), scratch(X, _SKEWED), scratch(X, _SKEWED)
+    scale, z, own = scratch(X, _SKEWED), scratch(X, _SKEWED), scratch(X, _SKEWED)
+    every_scale, every_zero = bare(scales), bare(zeros)
     # Row d holds the feedback over a distance of d: by falling rows for P, and by columns for Q.
     p, q = scratch(X, _SKEWED), scratch(X, _MARGIN)
     for top in range(0, min(TILE, len(scales)), LANES):
@@ -148,34 +162,44 @@ def _sweep_tile(
                     _add_narrow_block((R, to, stride), a, b, left)
             # Padding borrows the last row's or column's scale. Its errors reach only padding.
             for v in range(LANES):
-                group = at(groups[at(min(left + v, len(groups) - 1))])
+                group = groups[at(min(left + v, len(groups) - 1))]
                 for u in range(LANES):
-                    i, k = at(min(top + u, len(scales) - 1)), _MARGIN + (u + v) * LANES + v
-                    here = cell + u * stride + v
-                    x[k], y[k], c[k] = X[here], X[here] - R[here], C[here]
-                    scale[k], z[k] = scales[i, group], zeros[i, group]
-            _sweep_cell(x, y, c, scale, z, p, q, limits, table, bounds)
-            for u in range(LANES):
-                for v in range(LANES):
-                    here, k = cell + u * stride + v, _MARGIN + (u + v) * LANES + v
-                    Z[here], R[here], C[here] = z[k], x[k], c[k]
+                    k = min(top + u, len(scales) - 1) * scales.shape[1] + group
+                    own[u * LANES + v], own[_MARGIN + u * LANES + v] = every_scale[k], every_zero[k]
+            _skew(scale, own, np.int64(0), np.int64(LANES))
+            _skew(z, own, np.int64(_MARGIN), np.int64(LANES))
+            for skewed, plane in ((x, X), (t, R), (c, C)):
+                _skew(skewed, plane, cell, stride)
+            _sweep_cell(x, t, c, scale, z, p, q, limits, table, bounds)
+            for skewed, plane in ((z, Z), (x, R), (c, C)):
+                _unskew(skewed, plane, cell, stride)
 
 
 @numba.njit(parallel=True, **OPTIONS)
 def _sweep_wave(
-    X: Array, R: Array, C: Array, Z: Array, stride: int, tiles: Array, panel: int,
+    X: Array, R: Array, C: Array, Z: Array, stride: int, wave: tuple[int, int, int], panel: int,
     down: Array, right: Array, scales: Array, zeros: Array, groups: Array, limits: Array,
     table: Array, bounds: Array,
 ) -> None:  # fmt: skip
-    for task in numba.prange(len(X) * len(tiles)):
-        b, k = np.int64(task) // len(tiles), np.int64(task) % len(tiles)
-        row, column = tiles[k, 0], tiles[k, 1]
-        i, j = row * TILE, column * TILE
-        _sweep_tile(
-            bare(X[b]), bare(R[b]), bare(C[b]), bare(Z[b]), i * stride + j, stride,
-            down[b, row], row % panel * TILE, right[b, column], column % panel * TILE,
-            scales[b, i:], zeros[b, i:], groups[b, j:], limits, table, bounds,
-        )  # fmt: skip
+    """Round a wave of panels, by the same anti-diagonal of tiles in each."""
+    first_row, first_column, count = wave
+    height = min(panel, down.shape[1] - first_row * panel)
+    width = min(panel, right.shape[1] - (first_column - count + 1) * panel)
+    for step in range(height + width - 1):
+        first = max(0, step - width + 1)
+        length = min(step + 1, height) - first
+        for task in numba.prange(length * count * len(X)):
+            rest, u = divmod(np.int64(task), length)
+            b, k = divmod(rest, count)
+            u += first
+            row, column = (first_row + k) * panel + u, (first_column - k) * panel + step - u
+            if row < down.shape[1] and column < right.shape[1]:
+                i, j = row * TILE, column * TILE
+                _sweep_tile(
+                    bare(X[b]), bare(R[b]), bare(C[b]), bare(Z[b]), i * stride + j, stride,
+                    down[b, row], u * TILE, right[b, column], (step - u) * TILE,
+                    scales[b, i:], zeros[b, i:], groups[b, j:], limits, table, bounds,
+                )  # fmt: skip
 
 
 def _strips(unit: Tensor, panel: int) -> Tensor:
@@ -207,17 +231,12 @@ def prepare(P: Tensor | None, Qt: Tensor | None, lattice: Lattice) -> tuple[Tili
     levels = _level_arrays(lattice.levels, lattice.scales)
     fixed = (down, right, lattice.scales, lattice.zeros, lattice.groups, *levels)
     arrays = [tensor.contiguous().numpy() for tensor in fixed]
-    inside = np.indices((panel, panel)).reshape(2, -1).T
 
     def kernel(planes: Planes, wave: Wave) -> None:
         state = [plane.flatten(1).numpy() for plane in (planes.X, planes.R, planes.C, planes.Z)]
-        corners = panel * np.array([(wave.row + k, wave.column - k) for k in range(wave.count)])
-        tiles = (corners[:, None] + inside).reshape(-1, 2)
-        tiles = tiles[(tiles < (rows, columns)).all(1)]
-        steps = (tiles % panel).sum(1)
         with torch_threads():
-            for step in range(steps.max() + 1):
-                _sweep_wave(*state, planes.X.stride(1), tiles[steps == step], panel, *arrays)
+            where = (wave.row, wave.column, wave.count)
+            _sweep_wave(*state, planes.X.stride(1), where, panel, *arrays)
 
     return TILING, kernel
 

@@ -141,6 +141,57 @@ def clamp(typing: Any, vector: Any, low: Any, high: Any) -> Any:
     return vector(vector, vector.dtype, vector.dtype), _emitted(emit)
 
 
+def _blend(builder: Any, chosen: Callable[[int], Any], a: Any, b: Any) -> Any:
+    """`a` in the chosen lanes, and `b` in the rest."""
+    lanes = [v if chosen(v) else LANES + v for v in range(LANES)]
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(lanes))
+
+
+def _rotated(builder: Any, rows: list[Any], sign: int) -> list[Any]:
+    """Lane v moves `sign · v` rows down, and around, by one bit of v at a time."""
+    for bit in (1 << k for k in range(LANES.bit_length() - 1)):
+        rows = [
+            _blend(builder, bit.__and__, rows[(u - sign * bit) % LANES], rows[u])
+            for u in range(LANES)
+        ]
+    return rows
+
+
+def _places(builder: Any, place: Any, stride: Any) -> list[Any]:
+    return [builder.add(place, builder.mul(stride, stride.type(u))) for u in range(LANES)]
+
+
+@intrinsic
+def skew(typing: Any, diagonals: Any, square: Any, place: Any, stride: Any) -> Any:
+    """Put entry (u, v) of a square in lane v of vector u + v, and zeros in the other lanes."""
+
+    def emit(builder: Any, diagonals: Any, square: Any, place: Any, stride: Any) -> None:
+        rows = [_load(builder, square, at) for at in _places(builder, place, stride)]
+        for s, both in enumerate(_rotated(builder, rows, 1)):
+            for k, part in ((s, s.__ge__), (s + LANES, s.__lt__)):
+                vector = _blend(builder, part, both, both.type(None))
+                _store(builder, diagonals, place.type(k * LANES), vector)
+
+    return numba.void(diagonals, square, numba.int64, numba.int64), _emitted(emit)
+
+
+@intrinsic
+def unskew(typing: Any, diagonals: Any, square: Any, place: Any, stride: Any) -> Any:
+    def emit(builder: Any, diagonals: Any, square: Any, place: Any, stride: Any) -> None:
+        parts = [_load(builder, diagonals, place.type(k * LANES)) for k in range(2 * LANES)]
+        both = [_blend(builder, s.__ge__, parts[s], parts[s + LANES]) for s in range(LANES)]
+        rows = _rotated(builder, both, -1)
+        for at, row in zip(_places(builder, place, stride), rows, strict=True):
+            _store(builder, square, at, row)
+
+    return numba.void(diagonals, square, numba.int64, numba.int64), _emitted(emit)
+
+
+@intrinsic
+def ahead(typing: Any, pointer: Any, place: Any) -> Any:
+    return pointer(pointer, numba.int64), _emitted(lambda builder, at, k: builder.gep(at, [k]))
+
+
 def block_product(rows: int, vectors: int) -> Any:
     """`add(total, a, b, depth)` adds `a @ b` to a block of `rows` × `vectors · LANES`.
 
