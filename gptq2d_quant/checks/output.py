@@ -57,7 +57,7 @@ def _check(
     if format.loader != "transformers":
         return outcomes | {"loader": f"not run: {format.loader} is not installed with this package"}
 
-    if dtype := loader_dtype(model, memory, format.sole_dtype(types)):
+    if dtype := loader_dtype(model, memory, format.sole_dtype(model, types)):
         try:
             _refuse(
                 loader_problem(

@@ -166,7 +166,7 @@ class Format(ABC):
     def read(self, name: str, original: WeightSource) -> WeightSource:
         """A checkpoint's exact values, as dense tensors laid out as the original's are."""
 
-    def sole_dtype(self, types: Types) -> torch.dtype | None:
+    def sole_dtype(self, model: StreamedModel, types: Types) -> torch.dtype | None:
         """The dtype that its loader must run these types in, if there is no choice."""
         return None
 

@@ -112,8 +112,11 @@ class CompressedTensors(Shards):
             config |= {key: "bfloat16" for key in ("dtype", "torch_dtype") if key in config}
         return files
 
-    def sole_dtype(self, types: Types) -> torch.dtype | None:
-        return torch.bfloat16 if compressed_floats.needs_bfloat16(types) else None
+    def sole_dtype(self, model: StreamedModel, types: Types) -> torch.dtype | None:
+        if compressed_floats.needs_bfloat16(types):
+            return torch.bfloat16
+        # transformers unpacks fused experts in their scales' dtype, whatever is asked for.
+        return model.stored_dtype if any(layer.fused for layer in types) else None
 
     def kernels(self, type: NumberType) -> str:
         if type.activations:

@@ -58,3 +58,9 @@ def test_other_models_are_refused(format, type, run):
 @pytest.mark.parametrize(("kind", "way"), [("granitemoe", "--format vllm"), ("gpt_oss", "mxfp4")])
 def test_a_dense_result_says_how_to_pack_the_experts(kind, way, models, run):
     assert way in run(models(kind), dry_run=True)[1]["plan"]["warnings"][0]
+
+
+@pytest.mark.parametrize(("dtype", "type"), [(torch.bfloat16, "int4"), (torch.float16, "int8")])
+def test_experts_stored_in_half_precision_pass_the_loader(dtype, type, models, run):
+    report = run(models("qwen3_moe", dtype=dtype), type=type, sketch="none")[1]
+    assert (report["format"], report["checks"]["loader"]) == ("compressed-tensors", "passed")
