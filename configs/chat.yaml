@@ -1,6 +1,4 @@
 # An instruction-tuned model: three parts conversations, in its own template, to one of web text.
-samples: 256
-seq_len: 2048
 calibration:
   - path: HuggingFaceH4/ultrachat_200k
     split: train_sft

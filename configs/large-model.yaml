@@ -1,6 +1,4 @@
 # A model that does not fit in memory. Add --dry-run first, to see what the run will need.
-samples: 256
-seq_len: 2048
 calibration: # such a model cannot be held to write its own text
   - path: allenai/c4
     dataset_config: en
