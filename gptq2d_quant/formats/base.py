@@ -67,7 +67,7 @@ class Format(ABC):
         return self
 
     def inputs_digest(self, model: StreamedModel) -> str | None:
-        """A hash of what it takes from the files that its settings name."""
+        """A hash of what it takes from files other than the weights and the config."""
         return None
 
     def missing_type(self, name: str) -> str | None:

@@ -198,6 +198,8 @@ def _layout(
     for name in [*([] if settings.types_from else usual), *{k.type_name for k in asked.values()}]:
         if name and not spelling(format, name):
             codes = f"{name[3:]}-bit codes" if name.startswith("int") else name
+            if not any(own.startswith("int") for own in format.type_names):
+                codes += f", and --type takes {', '.join(format.type_names)}"
             raise _unheld(format, f"it has no {codes}")
     if reason := format.model_refusal(model, list(asked)):
         raise _Unheld(format, reason)

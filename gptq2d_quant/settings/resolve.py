@@ -85,6 +85,8 @@ def _with_gguf(values: dict[str, Any]) -> dict[str, Any]:
     format = key_name(values.get("format", "auto"))
     if format == "auto" and values.keys() & {"types_from", "gguf_template", "max_shard_size"}:
         format, values = "gguf", values | {"format": "gguf"}
+    if {"types_from", "bits"} <= values.keys():
+        raise UserError("types_from and bits both decide the types; give one")
     typed = values.keys() & {"type", "bits", "target_bits", "target_size", "types_from"}
     return values | {"type": "Q4_K_M"} if format == "gguf" and not typed else values
 

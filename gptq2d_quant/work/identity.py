@@ -25,7 +25,7 @@ _DESCRIPTIONS = {
     "config": "the model's config",
     "data": "the calibration data",
     "sketches": "the stored sketches",
-    "gguf_inputs": "the GGUF template, or the file that types come from",
+    "gguf_inputs": "the tokenizer and its metadata, the template, or the file that types come from",
 }
 _RETOKENIZED = (
     " (this release reads text as it is written, so the same files may give other tokens; the "

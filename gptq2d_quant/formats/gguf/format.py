@@ -67,8 +67,6 @@ class Gguf(Format):
         return Gguf(template=settings.gguf_template, trust_remote_code=settings.trust_remote_code)
 
     def inputs_digest(self, model: StreamedModel) -> str | None:
-        if not (self.template or self.types_from):
-            return None
         blueprint = self._blueprint(model)
         digest = xxhash.xxh3_128(repr((self._wanted(model), blueprint.metadata)).encode())
         for constant in blueprint.layout.constants:
@@ -142,6 +140,9 @@ class Gguf(Format):
         folder: SealedFolder,
     ) -> list[str]:
         planned = self._shards(model, types)
+        for path in folder.path.glob("*.gguf"):  # an earlier attempt's, if the model was renamed
+            if path.name not in {shard.name for shard in planned}:
+                path.unlink()
         write_shards(model, self._blueprint(model).layout, planned, rounded, folder)
         for path in model.source.side_files():
             if path.parent == model.source.folder and _LICENCE.match(path.name):

@@ -7,6 +7,7 @@ from gguf_toys import WIDE, convert, read_logits, toy, types_in
 from tiny import bytes_of, load, logits, with_values
 
 from gptq2d_quant import UserError, evaluate, quantize, sketch
+from gptq2d_quant.formats.gguf import Gguf
 from gptq2d_quant.formats.gguf.container import GgufFile, Shard
 
 
@@ -160,6 +161,21 @@ def test_a_run_resumes_between_shards(run, narrow, monkeypatch):
     assert "llama-gguf-split --merge" in (folder / "README.md").read_text()
 
 
+def test_a_renamed_model_resumes_and_a_new_chat_template_is_noticed(run, tmp_path, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    model = toy(tmp_path / "model")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Gguf, "check", interrupted)
+        run(model, type="F16")
+    model = model.rename(tmp_path / "renamed")
+    assert the_file(run(model, type="F16")[0]).name == "renamed-F16.gguf"
+    (model / "chat_template.jinja").write_text("{{ messages }}")
+    with pytest.raises(UserError, match="differs in the tokenizer"):
+        run(model, type="F16")
+
+
 @pytest.mark.parametrize(
     ("before", "after", "message"),
     [
@@ -186,7 +202,8 @@ def test_a_spoilt_file_is_not_published(run, narrow, tmp_path, monkeypatch, befo
     [
         ({"type": "iq3_xxs"}, "IQ3_XXS has a vector codebook.*nearest type here is Q2_K"),
         ({"type": "Q4_K_M", "format": "gptq"}, "gptq format cannot hold"),
-        ({"format": "gguf", "bits": 4}, "no 4-bit codes"),
+        ({"format": "gguf", "bits": 4}, "no 4-bit codes, and --type takes .*Q4_K_M"),
+        ({"types_from": "any.gguf", "bits": 2}, "both decide the types"),
         ({"type": "Q4_0", "group_size": 64}, "leave group_size out"),
         ({"type": "Q4_0", "symmetric": False}, "leave symmetric out"),
         ({"type": "Q4_0", "overrides": ["up_proj:type=Q4_K_M"]}, "cannot have the type Q4_K_M"),
