@@ -30,6 +30,7 @@ from gptq2d_quant.method.stages import (
 )
 from gptq2d_quant.method.walks import Walks, checked_segments
 from gptq2d_quant.method.windows import Windows
+from gptq2d_quant.model.layers import check_tie
 from gptq2d_quant.model.segments import Segments
 from gptq2d_quant.plan.amounts import choose_amounts, data_warnings
 from gptq2d_quant.plan.budgets import device_budget, host_budget, usual_batch
@@ -64,6 +65,8 @@ def quantize(settings: QuantizeSettings, held: Held) -> dict[str, Any]:
         if settings.dry_run:
             rehearse_walk(model)
             return {"plan": plan.describe(model)}
+        if any(layout.format.holds_ends for layout in plan.layouts):
+            check_tie(model)  # reads weights, which a plan does not
         with claim(model, settings, plan, ranks) as folders, ExitStack() as loaded:
             if outputs := folders.outputs:
                 loaded.enter_context(model.trunk())

@@ -116,6 +116,17 @@ def test_a_tied_head_stays_tied_and_extra_tensors_are_carried(copy, run):
     assert stored["mtp.layers.0.proj.weight"].equal(extra["mtp.layers.0.proj.weight"])
 
 
+@pytest.mark.parametrize("format", [{"type": "F32"}, {"format": "mlx", "sketch": "none"}])
+def test_a_head_that_is_tied_in_name_only_is_never_dropped(format, copy, run):
+    def store_head(factor):
+        return lambda t: t.update({"lm_head.weight": factor * t["model.embed_tokens.weight"]})
+
+    folder = edit_weights(copy(tie_word_embeddings=True), store_head(2))
+    with pytest.raises(UserError, match="set tie_word_embeddings to false"):
+        run(folder, **format)
+    assert run(edit_weights(folder, store_head(1)), **format)[1]["files"]
+
+
 def test_experts_are_saved_under_the_names_that_runtimes_expect(models, run, tmp_path):
     fused = tmp_path / "fused"
     load(models("mixtral"), "mixtral").save_pretrained(fused, save_original_format=False)
