@@ -1,6 +1,6 @@
 """The three commands, as the data flows.
 
-source ─► walk ─► sketches ─┬► balance ─► fit ─► sweep ─► codes ─► refine ─► write ─► score
+source ─► walk ─► sketches ─┬► balance ─► fit ─► sweep ─► codes ─► refine ─► write ─► check ─► score
 text ─► windows ─┘          └► the same for each further output
 """
 

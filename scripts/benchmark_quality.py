@@ -1,4 +1,4 @@
-"""Run us and the installed peers on the same tokens, and draw KL against time.
+"""Run us and the installed peers on the same tokens, and give each one's KL and time.
 
 Results are kept in a JSON file, and a run that is already there is not repeated. A run's time is
 the wall time of its whole process. Scores are mean KL in float32, from `gptq2d eval`.
@@ -25,6 +25,7 @@ RUNS = {
     "best": "--preset best",
     "stored": "STORED",
     "3 bits": "STORED --bits 3",
+    "8 bits": "STORED --bits 8",
     "3.5 bits": "STORED --target-bits 3.5",
     "no output factor": "STORED --output-shrinkage 1",
     "not balanced": "STORED --no-balance",
@@ -68,33 +69,6 @@ def command(name: str, args: argparse.Namespace, folder: Path) -> list[Any]:
     ]
 
 
-def plot(results: dict[str, Any], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for name in results.keys() & {*PEERS, "default", "fast", "best"}:
-        point = (results[name]["seconds"], results[name]["kl"])
-        axes.plot(
-            *point, "s" if name in PEERS else "o", color="#777" if name in PEERS else "#1f5fb0"
-        )
-        label = name if name in PEERS else f"gptq2d {name}"
-        if machine := results[name].get("machine"):  # a kept result from elsewhere
-            label += f", on {machine}"
-        axes.annotate(
-            f"{label}\n{point[1]:.3f}",
-            point,
-            xytext=(0, 6 if name in PEERS else -6),
-            textcoords="offset points",
-            ha="center",
-            va="bottom" if name in PEERS else "top",
-        )
-    axes.set(xlabel="wall time, seconds", ylabel="KL from the original, nats a token")
-    axes.set(xlim=(0, 1.2 * axes.get_xlim()[1]), ylim=(0, 1.15 * axes.get_ylim()[1]))
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="*", help=f"any of: {', '.join([*PEERS, *RUNS])}")
@@ -104,8 +78,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=128)
     parser.add_argument("--peers-python", default=sys.executable, help="of the peers' environment")
     parser.add_argument("--work", type=Path, default=Path("out-benchmark"))
-    parser.add_argument("--results", type=Path, default=Path("docs/quality.json"))
-    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--results", type=Path, default=Path("out-benchmark/results.json"))
     args = parser.parse_args()
     if unknown := set(args.runs) - {*PEERS, *RUNS}:
         parser.error(f"unknown runs: {', '.join(unknown)}")
@@ -132,8 +105,6 @@ def main() -> None:
             results(**{name: results()[name] | {"kl": round(kl["mean"], 5), **scores}})
     for name, result in results().items():
         print(f"{setting}, {name}: {result}")
-    if args.plot:
-        plot(results(), args.plot)
 
 
 if __name__ == "__main__":

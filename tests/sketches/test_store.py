@@ -104,5 +104,8 @@ def test_jobs_that_share_a_store_must_agree(store, models, small):
     assert not list(folder.glob("model.layers.0.*"))
     (folder / "notes.txt").write_text("mine")
     del small["eval_samples"]
-    assert main(["sketch", str(models()), "-o", str(folder), "--overwrite", *flags(small)]) == 2
-    assert (folder / "notes.txt").exists()
+    line = ["sketch", str(models()), "-o", str(folder), "--overwrite", *flags(small)]
+    assert main(line) == 0  # a store that is ours may hold others' files
+    (folder / "manifest.json").unlink()
+    assert main(line) == 2
+    assert (folder / "notes.txt").read_text() == "mine"
