@@ -55,7 +55,7 @@ def _check(
     source.fingerprint()
     outcomes["finite"] = PASSED
     if format.loader != "transformers":
-        return outcomes | {"loader": f"not run: {format.loader} is not a dependency of this package"}
+        return outcomes | {"loader": f"not run: {format.loader} is no dependency of this package"}
 
     if dtype := loader_dtype(model, memory, format.sole_dtype(model, types)):
         try:

@@ -62,7 +62,7 @@ def rehearse_walk(model: StreamedModel) -> None:
 
 def _rehearse(model: StreamedModel, format: Format, requests: dict[Layer, Request]) -> Verdict:
     if not (passed := _OUTCOMES.get(format.loader)):
-        return Verdict(f"not run: {format.loader} is not a dependency of this package")
+        return Verdict(f"not run: {format.loader} is no dependency of this package")
     by_role = {
         layer.role: request for layer, request in requests.items() if layer.block is not None
     }
