@@ -6,6 +6,7 @@ The command line needs some before torch is loaded, so each function imports wha
 from __future__ import annotations
 
 import ctypes
+import mmap
 import os
 import platform
 import sys
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 KEPT = 256 << 20  # the most freed memory that is held for reuse
 BYTE_ROWS = range(512, 1 << 17)  # in one product: fewer gain nothing, and more overflow 32 bits
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_HUGE_PAGE, _MADV_HUGEPAGE = 2 << 20, 14
 _SPINS = 10_000  # outlasts Python's pause between two operations, but not a time slice
 _PARTS = 16  # runs of rows that threads share out
 
@@ -48,6 +50,15 @@ def tune_process() -> None:
 def release_freed_memory() -> None:
     if library := _glibc():
         library.malloc_trim(0)
+
+
+def on_huge_pages(empty: Tensor) -> Tensor:
+    """Ask for them for a new tensor. Faulting in small ones takes longer than filling them."""
+    if empty.is_cpu and empty.nbytes >= 2 * _HUGE_PAGE and (library := _glibc()):
+        skipped = -empty.data_ptr() % mmap.PAGESIZE
+        start, size = empty.data_ptr() + skipped, empty.nbytes - skipped
+        library.madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), _MADV_HUGEPAGE)
+    return empty
 
 
 def has_matrix_units() -> bool:

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
+from gptq2d_quant.cpu import on_huge_pages
 from gptq2d_quant.rounding.levels import Levels, code_range
 from gptq2d_quant.tensors import all_finite
 
@@ -86,7 +87,10 @@ class Grid:
         """
         groups = self._grouped(codes.to(torch.promote_types(dtype, torch.float32)))
         scales, zeros, offsets = self._parts(groups)
-        values = Levels.of(self.bits, self.levels, scales).scaled(groups, scales, zeros)
+        out = None
+        if not torch.is_grad_enabled() and groups.shape[:-1] == scales.shape[:-1]:
+            out = on_huge_pages(groups.new_empty(groups.shape))
+        values = Levels.of(self.bits, self.levels, scales).scaled(groups, scales, zeros, out)
         return (values if offsets is None else values.add_(offsets)).flatten(-2).to(dtype)
 
     def to(self, device: torch.device | str) -> "Grid":

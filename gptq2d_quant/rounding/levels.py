@@ -50,10 +50,12 @@ class Levels:
         steps.round_()
         return (steps if zeros is None else steps.add_(zeros)).clamp_(self.low, self.high)
 
-    def scaled(self, codes: Tensor, scales: Tensor, zeros: Tensor | None) -> Tensor:
+    def scaled(
+        self, codes: Tensor, scales: Tensor, zeros: Tensor | None, out: Tensor | None = None
+    ) -> Tensor:
         """`scales · level`, in the dtype of `scales`."""
         if self.table is not None:
-            return self.table[codes.int() - int(self.low)] * scales
+            return torch.mul(self.table[codes.int() - int(self.low)], scales, out=out)
         if zeros is None:
-            return codes * scales
-        return (codes - zeros).mul_(scales)
+            return torch.mul(codes, scales, out=out)
+        return torch.sub(codes, zeros, out=out).mul_(scales)
