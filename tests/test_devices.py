@@ -123,6 +123,19 @@ def test_whole_runs(name, run, models):
     assert counts["sweep launches"]
 
 
+def test_alignment_with_experts_and_rounded_inputs(run, models):
+    """Not scored, since compressed-tensors would round the inputs with a kernel for real GPUs."""
+    model, settings = models("qwen3_moe", num_hidden_layers=1), QUICK | {"eval_samples": 0}
+
+    def error(device):
+        report = run(model, device, device=device, type="mxfp4", activations=True, **settings)[1]
+        return sum(layer["error"] for layer in report["layers"])
+
+    expected = error("cpu")
+    with pretend_gpu():
+        assert error("cuda") == pytest.approx(expected, rel=0.3)
+
+
 @pytest.mark.parametrize("ram", [0, 10**9])
 def test_states_that_leave_the_device_give_the_cpus_result(ram, run, monkeypatch):
     def planned(*args, real=resources.Resources, **given):

@@ -34,10 +34,7 @@ class GroupCosts:
         groups = weights.reshape(count, m, -1, size).transpose(1, 2).float().abs().contiguous()
         largest = groups.amax(-1).clamp_(min=1e-30)
         self.powers = groups.div_(largest[..., None]).clamp_(min=1e-3).pow_(_NORM)
-        rows, columns = (
-            axis.pivots.double() if axis else largest.new_ones(count, width, dtype=torch.float64)
-            for axis, width in ((rounder.rows, m), (rounder.columns, n))
-        )
+        rows, columns = (pivots.double() for pivots in rounder.pivots(weights))
         self.rows = largest.double().square_() * (rows * importance[:, None])[:, None]
         self.columns = columns.view(count, -1, size)
 
@@ -79,6 +76,11 @@ class InputCosts:
         ).flatten(2)
 
 
+def tied_columns(ties: Tensor, device: torch.device) -> Tensor:
+    """[sets, columns in each], in an order that makes sums the same on every run and device."""
+    return ties.argsort(stable=True).view(len(ties.unique()), -1).to(device)
+
+
 def choose_multipliers(
     costs: list[GroupCosts | InputCosts], ties: Tensor, inputs: Axis | None
 ) -> Tensor:
@@ -87,9 +89,7 @@ def choose_multipliers(
     Columns with the same entry in `ties` get one multiplier.
     """
     c = costs[0].columns.new_ones(len(costs[0].columns), len(ties))
-    # Sums over tied columns, in an order that is the same on every run and device.
-    order, counts = ties.argsort(stable=True), ties.unique(return_counts=True)[1]
-    tied = order.view(len(counts), -1).to(c.device)
+    tied = tied_columns(ties, c.device)
     for _ in range(_STEPS):
         added, saved = torch.stack([cost.slopes(c) for cost in costs]).sum(0)[:, :, tied].sum(-1)
         c[:, tied] *= ((saved + 1e-300) / (added + 1e-300))[..., None] ** (1.5 / (_NORM + 2))

@@ -38,6 +38,7 @@ class NumberType(ABC):
     activations: bool = False  # whether runtimes round the layer's input too, on the same grid
     tunable: ClassVar[bool] = False  # whether it has `rescaled`
     balances: ClassVar[bool] = True  # whether scaling the columns can lower its error
+    aligns: ClassVar[bool] = False  # whether multipliers are then nudged to suit its levels
     shares_range: ClassVar[bool] = False  # whether fused layers must be fitted `up_to` one peak
 
     @abstractmethod

@@ -119,6 +119,7 @@ class Mxfp4(Float):
     bits = 4
     group_size = 32
     block_rows = 1
+    aligns = True
 
     def fit(self, weight: Tensor, importance: Tensor | None) -> Parameters:
         exponents = torch.frexp(self._scales(weight, importance)).exponent - 1
@@ -153,6 +154,7 @@ class Nvfp4(Float):
     bits = 4
     group_size = 16
     block_rows = 1
+    aligns = True
     shares_range: ClassVar[bool] = True
 
     def up_to(self, peak: Tensor) -> "Nvfp4":

@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gptq2d_quant.balancing.multipliers import GroupCosts, InputCosts, choose_multipliers
 from gptq2d_quant.balancing.rewrite import Rewrite
 from gptq2d_quant.formats import Types
 from gptq2d_quant.grids import NumberType, Quantized
 from gptq2d_quant.memory import retried
+from gptq2d_quant.method.balancer import Balancer
+from gptq2d_quant.method.metrics import Metrics, metrics_of
 from gptq2d_quant.method.units import Unit
 from gptq2d_quant.model.folds import Fold
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.plan.peaks import PARKED, SLICE
+from gptq2d_quant.plan.peaks import SLICE
 from gptq2d_quant.rounding.layer import Rounder
-from gptq2d_quant.sketches.regularize import Regularization, regularize
+from gptq2d_quant.sketches.regularize import Regularization
 from gptq2d_quant.sketches.sums import Sketch
 from gptq2d_quant.tensors import stacked
 
@@ -54,16 +55,6 @@ class RoundedBlock:
     records: dict[str, dict[str, Any]] = field(default_factory=dict)  # for the report
 
 
-@dataclass(frozen=True)
-class _Metrics:
-    """Of a stack of layers."""
-
-    rounder: Rounder
-    traces: list[float | None]  # of each Hessian, over the entries, which the metric's own is
-    records: list[dict[str, Any]]
-    squares: Tensor | None  # of the inputs, sinks aside, on the scale of the metric
-
-
 def round_stack(
     weights: Tensor, type: NumberType, rounder: Rounder, backend: str = "auto"
 ) -> Quantized:
@@ -84,69 +75,21 @@ def round_block(
     for unit in units:
         ways = {target.regularization for target in targets}
         metrics = [
-            _metrics(stack, dict(islice(sketches, len(stack))), ways) for stack in unit.stacks
+            metrics_of(stack, dict(islice(sketches, len(stack))), ways) for stack in unit.stacks
         ]
-        chosen: dict[object, Tensor] = {}  # multipliers, by all that they depend on
+        balancers = {way: Balancer(model, unit, [one[way] for one in metrics]) for way in ways}
         for target, result in zip(targets, results, strict=True):
-            own = [by_way[target.regularization] for by_way in metrics]
-            # A reader with no input factor gives no measure of what a scaling would cost it.
-            if unit.folds and target.can_use(unit.folds[0]) and all(m.rounder.columns for m in own):
-                types = [target.types[stack[0]] for stack in unit.stacks]
-                least = min(type.bits for type in types)
-                grids = tuple(
-                    (t.group_size, t.bits - least, t.activations and t.balances) for t in types
-                )
-                if (key := (target.regularization, grids)) not in chosen:
-                    chosen[key] = _multipliers(model, unit, own, grids)
-                result.rewrite.add(model, unit.folds, chosen[key])
-            for stack, one in zip(unit.stacks, own, strict=True):
+            balancer = balancers[target.regularization]
+            if unit.folds and target.can_use(unit.folds[0]):
+                balancer.add_to(result.rewrite, [target.types[stack[0]] for stack in unit.stacks])
+            for stack, one in zip(unit.stacks, balancer.metrics, strict=True):
                 if stack[0] in target.types:
                     type = _type_within(model, unit, stack[0], target.types, result.rewrite)
                     _round(model, stack, one, type, target, result)
-        del metrics, own, one
+        del metrics, balancers, balancer, one
     for result in results:
         result.rewrite = result.rewrite.to("cpu")
     return results
-
-
-def _metrics(
-    stack: list[Layer], found: dict[Layer, Sketch], ways: set[Regularization]
-) -> dict[Regularization, _Metrics]:
-    sketches, metrics = [found[layer] for layer in stack], {}
-    traces = [None if s.trace is None else s.trace / stack[0].entries for s in sketches]
-    squares = _squares(sketches)
-    for way in ways:
-        rounder, records = retried(regularize, sketches, way)
-        large = stack[0].block is not None and max(stack[0].shape) ** 2 >= PARKED
-        metrics[way] = _Metrics(rounder.parked() if large else rounder, traces, records, squares)
-    return metrics
-
-
-def _squares(sketches: list[Sketch]) -> Tensor | None:
-    factors = [sketch.input for sketch in sketches if sketch.input]
-    if len(factors) < len(sketches):
-        return None
-    squares = stacked([f.matrix.diagonal() if f.bulk is None else f.bulk for f in factors])
-    return squares / squares.mean(1, keepdim=True).clamp(min=1e-30)
-
-
-def _multipliers(
-    model: StreamedModel,
-    unit: Unit,
-    metrics: list[_Metrics],
-    grids: tuple[tuple[int | None, int, bool], ...],
-) -> Tensor:
-    costs: list[GroupCosts | InputCosts] = []
-    for stack, own, (group_size, more_bits, inputs) in zip(
-        unit.stacks, metrics, grids, strict=True
-    ):
-        traces = [(1 if trace is None else trace) / 4**more_bits for trace in own.traces]
-        importance = torch.tensor(traces, dtype=torch.float64, device=model.device)
-        weights = stacked([layer.weight(model) for layer in stack])
-        costs.append(GroupCosts(weights, own.rounder, group_size, importance))
-        if inputs and own.squares is not None:
-            costs.append(InputCosts(weights, own.rounder, group_size, importance, own.squares))
-    return choose_multipliers(costs, unit.folds[0].rows, metrics[0].rounder.columns)
 
 
 def _type_within(
@@ -165,7 +108,7 @@ def _type_within(
 def _round(
     model: StreamedModel,
     stack: list[Layer],
-    metrics: _Metrics,
+    metrics: Metrics,
     type: NumberType,
     target: Target,
     into: RoundedBlock,

@@ -109,6 +109,14 @@ class Rounder:
         """Of each column, for fitting a grid."""
         return self.columns.pivots if self.columns else None
 
+    def pivots(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the rows and of the columns of `weights`."""
+        rows, columns = (
+            axis.pivots if axis else weights.new_ones(len(weights), size, dtype=self.dtype)
+            for axis, size in zip((self.rows, self.columns), weights.shape[1:], strict=True)
+        )
+        return rows, columns
+
     def parked(self) -> "Rounder":
         rows, columns = (axis and axis.parked() for axis in (self.rows, self.columns))
         return Rounder(rows, columns, self.dtype)

@@ -1,0 +1,45 @@
+"""From a stack's sketches to what balancing and rounding need of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from gptq2d_quant.memory import retried
+from gptq2d_quant.model.layers import Layer
+from gptq2d_quant.plan.peaks import PARKED
+from gptq2d_quant.rounding.layer import Rounder
+from gptq2d_quant.sketches.regularize import Regularization, regularize
+from gptq2d_quant.sketches.sums import Sketch
+from gptq2d_quant.tensors import stacked
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Of a stack of layers."""
+
+    rounder: Rounder
+    traces: list[float | None]  # of each Hessian, over the entries, which the metric's own is
+    records: list[dict[str, Any]]
+    squares: Tensor | None  # of the inputs, sinks aside, on the scale of the metric
+
+
+def metrics_of(
+    stack: list[Layer], found: dict[Layer, Sketch], ways: set[Regularization]
+) -> dict[Regularization, Metrics]:
+    sketches, metrics = [found[layer] for layer in stack], {}
+    traces = [None if s.trace is None else s.trace / stack[0].entries for s in sketches]
+    squares = _squares(sketches)
+    for way in ways:
+        rounder, records = retried(regularize, sketches, way)
+        large = stack[0].block is not None and max(stack[0].shape) ** 2 >= PARKED
+        metrics[way] = Metrics(rounder.parked() if large else rounder, traces, records, squares)
+    return metrics
+
+
+def _squares(sketches: list[Sketch]) -> Tensor | None:
+    factors = [sketch.input for sketch in sketches if sketch.input]
+    if len(factors) < len(sketches):
+        return None
+    squares = stacked([f.matrix.diagonal() if f.bulk is None else f.bulk for f in factors])
+    return squares / squares.mean(1, keepdim=True).clamp(min=1e-30)
