@@ -54,7 +54,8 @@ def release_freed_memory() -> None:
 
 def on_huge_pages(empty: Tensor) -> Tensor:
     """Ask for them for a new tensor. Faulting in small ones takes longer than filling them."""
-    if empty.is_cpu and empty.nbytes >= 2 * _HUGE_PAGE and (library := _glibc()):
+    wanted = os.environ.get("THP_MEM_ALLOC_ENABLE") != "0"
+    if wanted and empty.is_cpu and empty.nbytes >= 2 * _HUGE_PAGE and (library := _glibc()):
         skipped = -empty.data_ptr() % mmap.PAGESIZE
         start, size = empty.data_ptr() + skipped, empty.nbytes - skipped
         library.madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), _MADV_HUGEPAGE)

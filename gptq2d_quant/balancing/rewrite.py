@@ -23,7 +23,8 @@ class Rewrite:
     def add(self, model: StreamedModel, folds: list[Fold], multipliers: Tensor) -> None:
         """Apply a row of `multipliers` to each fold: a norm's, or any number that are alike."""
         if model.stored_dtype == torch.float16:
-            # No activation may grow, or it could overflow. A power of two changes no code.
+            # No activation may grow, or it could overflow. A power of two changes no code, unless
+            # it takes a scale below its type's normal range.
             multipliers = multipliers * multipliers.amin(1, True).log2().floor().neg().exp2()
         if isinstance(norm := folds[0].maker, str):
             multipliers = _exact_for_norm(model, norm, folds[0].offset, multipliers[0])[None]

@@ -5,7 +5,7 @@ from tiny import bytes_of
 from gptq2d_quant.balancing import alignment
 from gptq2d_quant.balancing.alignment import align, nudged_errors, nudges
 from gptq2d_quant.grids import TYPES, Request
-from gptq2d_quant.method import block
+from gptq2d_quant.method import balancer, block
 from gptq2d_quant.rounding.layer import order_and_factor
 
 E2M1 = torch.tensor([sign * size for sign in (1, -1) for size in (0, 0.5, 1, 1.5, 2, 3, 4, 6)])
@@ -61,12 +61,11 @@ def test_rounded_inputs_hold_a_nudge_back():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("kind", ["llama", "qwen3_moe"])
 def test_a_row_that_holds_the_cost_is_stored_almost_exactly(kind, dtype, models, run, monkeypatch):
-    """Through a whole run, in which a layer's rows are scaled too, and gains are rounded."""
     metrics_of = block.metrics_of
 
     def with_a_costly_row(stack, sketches, ways):
         for layer, sketch in sketches.items():
-            if layer.role.endswith(("up_proj", "down_proj")):
+            if layer.role.endswith("down_proj"):
                 sketch.output.matrix[5, 5] += 1e5 * sketch.output.matrix.trace()
         return metrics_of(stack, sketches, ways)
 
@@ -79,6 +78,39 @@ def test_a_row_that_holds_the_cost_is_stored_almost_exactly(kind, dtype, models,
     aligned = errors("aligned")
     monkeypatch.setattr("gptq2d_quant.grids.floats.Mxfp4.aligns", False)
     assert aligned < 0.2 * errors("balanced")
+
+
+@pytest.mark.parametrize("name", FP4)
+def test_costs_are_those_of_plain_rounding_in_the_original_coordinates(name, run, monkeypatch):
+    """In a whole run, where several layers read one input, and some have scaled rows."""
+    nudged_costs, pairs = balancer.Balancer._nudged_costs, []
+
+    def compared(self, rewrite, types, multipliers):
+        found, expected = nudged_costs(self, rewrite, types, multipliers), 0
+        for [layer], own, type in zip(self.unit.stacks, self.metrics, types, strict=True):
+            weight = layer.weight(self.model)[None]
+            rows, columns = own.rounder.pivots(weight)
+            by = rewrite.rows.get(layer, torch.ones(1))[:, None] * multipliers
+            scales = type.grid(type.fit(weight * by, columns / multipliers**2)).scales
+            points = (scales.repeat_interleave(type.group_size, 2) / by)[..., None] * E2M1
+            gaps = (points - weight[..., None]).square().amin(-1)
+            expected += own.traces[0] * (rows @ gaps[0]) * columns
+        pairs.append((found[..., 0], expected.double()))
+        return found
+
+    monkeypatch.setattr(balancer.Balancer, "_nudged_costs", compared)
+    run(type=name)
+    assert len(pairs) == 8  # four inputs in each of two blocks
+    for found, expected in pairs:
+        assert torch.allclose(found, expected, rtol=1e-3, atol=0)
+
+
+def test_a_run_counts_the_inputs_only_where_they_are_rounded(run, monkeypatch):
+    slopes = []
+    monkeypatch.setattr(balancer, "align", lambda *given: slopes.append(given[-1]) or align(*given))
+    run(output="both", type="nvfp4", activations=True)
+    run(output="weights", type="nvfp4")
+    assert [given is not None and bool(given.min() > 0) for given in slopes] == [1] * 8 + [0] * 8
 
 
 def test_outputs_that_share_multipliers_do_not_share_nudges(run):
