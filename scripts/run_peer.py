@@ -18,6 +18,7 @@ def llm_compressor(model: Any, rows: list[list[int]], args: argparse.Namespace) 
     from llmcompressor import oneshot
     from llmcompressor.modifiers.gptq import GPTQModifier
     from llmcompressor.modifiers.quantization import QuantizationModifier
+    from llmcompressor.modifiers.transform.smoothquant import SmoothQuantModifier
 
     weights = {"num_bits": args.bits, "strategy": "group", "group_size": args.group_size}
     scheme: dict[str, Any] = {
@@ -32,12 +33,15 @@ def llm_compressor(model: Any, rows: list[list[int]], args: argparse.Namespace) 
         scheme["weights"]["observer"] = "imatrix-mse"
     scheme["weights"] |= args.weights
     modifier = QuantizationModifier if args.peer == "llm-compressor-plain" else GPTQModifier
+    recipe = [modifier(config_groups={"all": scheme}, ignore=["lm_head"])]
+    if args.smooth is not None:
+        recipe.insert(0, SmoothQuantModifier(smoothing_strength=args.smooth))
     oneshot(
         model=model,
         dataset=Dataset.from_dict(
             {"input_ids": rows, "attention_mask": [[1] * len(row) for row in rows]}
         ),
-        recipe=modifier(config_groups={"all": scheme}, ignore=["lm_head"]),
+        recipe=recipe,
         num_calibration_samples=len(rows),
         max_seq_length=len(rows[0]),
     )
@@ -84,6 +88,7 @@ def main() -> None:
     parser.add_argument("--group-size", type=int, default=64)
     parser.add_argument("--scheme", help="a preset of llm-compressor's, such as NVFP4 or W8A8")
     parser.add_argument("--weights-only", action="store_true", help="drop its activations")
+    parser.add_argument("--smooth", type=float, help="apply SmoothQuant first, at this strength")
     parser.add_argument(
         "--weights", type=json.loads, default={}, help="JSON: its other settings for the weights"
     )
