@@ -26,6 +26,8 @@ def snapshots_of_a_run(go, folder, monkeypatch):
     taken, replace = {}, Path.replace
 
     def copy_then_replace(self, target):
+        if not Path(target).is_relative_to(folder):  # the rehearsal's miniature
+            return replace(self, target)
         place = Path(target).relative_to(folder)
         repeats = "sketches" in place.parts or place.name == "seconds.json"
         key = str(place.parent) + place.suffix if repeats else str(place)
