@@ -10,6 +10,12 @@ from tiny import save_model, write_rows
 torch.set_num_threads(1)  # tiny tensors only wait for a second thread
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """What a test draws does not depend on which tests its worker ran before it."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def models(tmp_path_factory):
     """`models("llama", hidden_size=96)` is the folder of a seeded tiny model. Do not change it."""
@@ -18,7 +24,8 @@ def models(tmp_path_factory):
     def get(kind="llama", **changes):
         key = (kind, repr(changes))
         if key not in made:
-            made[key] = save_model(tmp_path_factory.mktemp(kind) / "model", kind, **changes)
+            with torch.random.fork_rng([]):  # the first to ask draws what later ones do
+                made[key] = save_model(tmp_path_factory.mktemp(kind) / "model", kind, **changes)
         return made[key]
 
     return get
