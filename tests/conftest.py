@@ -24,8 +24,7 @@ def models(tmp_path_factory):
     def get(kind="llama", **changes):
         key = (kind, repr(changes))
         if key not in made:
-            with torch.random.fork_rng([]):  # the first to ask draws what later ones do
-                made[key] = save_model(tmp_path_factory.mktemp(kind) / "model", kind, **changes)
+            made[key] = save_model(tmp_path_factory.mktemp(kind) / "model", kind, **changes)
         return made[key]
 
     return get

@@ -130,10 +130,12 @@ def auto_class(kind):
 
 
 def save_model(folder, kind="llama", dtype=torch.float32, shard="1GB", bos=False, **changes):
-    torch.manual_seed(0)
     settings = deepcopy((ARCHITECTURES | UNUSUAL).get(kind, LLAMA) | changes)
     config = transformers.AutoConfig.for_model(kind, **settings)
-    auto_class(kind).from_config(config).to(dtype).save_pretrained(folder, max_shard_size=shard)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        model = auto_class(kind).from_config(config)
+    model.to(dtype).save_pretrained(folder, max_shard_size=shard)
     byte_tokenizer(bos).save_pretrained(folder)
     return folder
 

@@ -21,7 +21,6 @@ def inputs_of(sizes):
 @pytest.mark.parametrize("name", FP4)
 def test_errors_equal_those_of_rounding_each_nudged_matrix(name, monkeypatch):
     monkeypatch.setattr(alignment, "_CHUNK", 1)
-    torch.manual_seed(0)
     weights, rows = torch.randn(2, 150, 64) * torch.rand(2, 150, 1), torch.rand(2, 150)
     weights[0, 3] = 0
     type = TYPES[name](Request(name), ())

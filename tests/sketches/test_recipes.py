@@ -41,7 +41,6 @@ def test_reproduces_yaqas_sketches(letter):
 
 @pytest.mark.parametrize("tokens", [2, 40])  # each order of products
 def test_iterated_sketch_b_follows_its_formula(tokens):
-    torch.manual_seed(0)
     x, g = torch.randn(3, tokens, 12).double(), torch.randn(3, tokens, 9).double()
     gamma = g.mT @ x
     Hin = (gamma.mT @ gamma).mean(0)
@@ -60,7 +59,6 @@ def test_a_gram_wider_than_a_panel():
 
 
 def test_a_gram_summed_in_bytes_is_close_in_every_channel_despite_sinks():
-    torch.manual_seed(0)
     rows = torch.randn(4, 256, 250) * (3 * torch.randn(250)).exp()
     rows[:, 0, :50] *= 1e2
     rows[..., 7] = 0
@@ -82,7 +80,6 @@ def test_a_gram_summed_in_bytes_is_close_in_every_channel_despite_sinks():
 
 @pytest.mark.parametrize("windows", [2, 16, 256])
 def test_chosen_shrinkage_is_near_the_best_for_any_amount_of_data(windows):
-    torch.manual_seed(0)
     root = torch.eye(64) + 0.04 * torch.randn(64, 64)
     g = torch.randn(windows, 40, 64) @ root
     sketch = replace(sketch_of("kfac", g, g), tokens=10**6)

@@ -60,7 +60,6 @@ def to_fp8(weight, rows, columns):
     ],
 )
 def test_fp8_by_tensor_channel_and_partial_blocks(block, name, shape, config, tmp_path):
-    torch.manual_seed(0)
     codes, scales, values = to_fp8(torch.randn(80, 160), *block)
     tensors = {"a.weight": codes, f"a.{name}": scales.view(shape), "a.input_scale": torch.ones(1)}
     source = open_source(stored(tmp_path, tensors, **config), exact=True)
@@ -71,7 +70,6 @@ def test_fp8_by_tensor_channel_and_partial_blocks(block, name, shape, config, tm
 
 
 def test_mxfp4_experts_decode_as_transformers_decodes_them(tmp_path):
-    torch.manual_seed(0)
     blocks = torch.randint(256, (3, 10, 2, 16), dtype=torch.uint8)
     scales = torch.randint(115, 130, (3, 10, 2), dtype=torch.uint8)
     tensors = {"experts.down_proj_blocks": blocks, "experts.down_proj_scales": scales}
@@ -85,7 +83,6 @@ def test_mxfp4_experts_decode_as_transformers_decodes_them(tmp_path):
     ["W4A16", "W4A16_ASYM", "W8A16", "W8A8", "FP8_DYNAMIC", "FP8_BLOCK", "NVFP4A16", "MXFP4A16"],
 )
 def test_compressed_tensors_decode_as_their_library_decodes_them(preset, tmp_path):
-    torch.manual_seed(0)
     scheme, layer = preset_name_to_scheme(preset, ["Linear"]), torch.nn.Linear(256, 256, False)
     layer.quantization_scheme = scheme
     initialize_module_for_quantization(layer, scheme, force_zero_point=False)
