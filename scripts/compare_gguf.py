@@ -1,152 +1,164 @@
-"""KL and size of our GGUF files and of llama-quantize's, both scored by llama-perplexity.
+"""KL, size and CPU time of our GGUF files and of llama-quantize's, scored by llama-perplexity.
 
-Both tools calibrate on the same text. What the work folder already holds is not made again.
+Both tools calibrate on the same text. Nothing is made twice, so a stopped comparison goes on when
+it is run again, and several can run side by side. With no files named, it prints what it has.
 """
 
 import argparse
 import json
+import os
 import re
+import resource
 import subprocess
+import sys
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
+from filelock import FileLock
+from gguf import GGUFReader
+from gguf_check.results import OURS, THEIRS, plot, table
+from transformers import AutoConfig
 
-from gptq2d_quant import quantize, sketch
 from gptq2d_quant.files import atomic
 
 WINDOW = 512
-TOOLS = {"llama-quantize": ("s", "#777"), "gptq2d": ("o", "#1f5fb0")}
-CHOSEN = "gptq2d --target-size"
+OPTIONS = {"untuned": ("--tune-steps", 0), "rotate": ("--rotate",), "drift": ("--drift", 1)}
+FIGURES = {
+    "kl": r"Mean\s+KLD:\s+(\S+)",
+    "stderr": r"Mean\s+KLD:\s+\S+ ±\s+(\S+)",
+    "median": r"Median\s+KLD:\s+(\S+)",
+    "p99": r"99\.0%\s+KLD:\s+(\S+)",
+    "same_top": r"Same top p:\s+(\S+)",
+}
+GPTQ2D = (sys.executable, "-m", "gptq2d_quant")
+THREADS = os.environ.get("OMP_NUM_THREADS") or os.cpu_count()
 
 
-def call(*words: object) -> str:
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, errors="replace")
-    if done.returncode:
-        raise SystemExit(f"{words[0]} failed:\n{done.stderr[-2000:]}")
-    return done.stdout + done.stderr
+def call(log: Path, *words: object) -> float:
+    """Returns its CPU seconds."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    with log.open("w") as file:
+        code = subprocess.run(list(map(str, words)), stdout=file, stderr=file).returncode
+    if code:
+        raise SystemExit(f"{words[0]} failed; see {log}")
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def made(path: Path, *words: object) -> Path:
-    """Run a command that writes `path`, which is its word `...`."""
-    if not path.exists():
-        with atomic(path) as partial:
-            call(*(partial if word is ... else word for word in words))
-    return path
+@dataclass(frozen=True)
+class Comparison:
+    args: argparse.Namespace
+    folder: Path
+
+    def made(self, name: str, *words: object) -> Path:
+        """Run, once, a command that writes a file or folder, which is its word `...`."""
+        path = self.folder / name
+        with FileLock(self.folder / f"{name}.lock"):
+            if not (timed := self.folder / f"{name}.seconds").exists():
+                words = tuple(path if word is ... else word for word in words)
+                timed.write_text(f"{call(self.folder / f'{name}.log', *words):.0f}")
+        return path
+
+    def seconds(self, name: str) -> int:
+        """Of its last attempt, if it was stopped and resumed."""
+        return int((self.folder / f"{name}.seconds").read_text())
+
+    def _quantized(self, name: str, *flags: object) -> Path:
+        command = (*GPTQ2D, "quantize", self.args.model, "-o", ..., "--eval-samples", 0)
+        files = self.made(name, *command, *flags).glob("*.gguf")
+        return next(file for file in files if "imatrix" not in file.name)
+
+    @cached_property
+    def dense(self) -> Path:
+        """It holds the model's very weights."""
+        narrow = "bfloat16" in str(AutoConfig.from_pretrained(self.args.model).dtype)
+        return self._quantized("dense", "--type", "BF16" if narrow else "F32")
+
+    @property
+    def _text(self) -> tuple[object, ...]:
+        args = self.args
+        return "--calibration", args.calibration, "--samples", args.samples, "--seq-len", WINDOW
+
+    def sketches(self) -> Path:
+        return self.made("sketches", *GPTQ2D, "sketch", self.args.model, "-o", ..., *self._text)
+
+    def imatrix(self) -> Path:
+        return self.made(
+            "imatrix.gguf", "llama-imatrix", "-m", self.dense, "-t", THREADS, "-c", WINDOW,
+            "-f", self.args.calibration, "--chunks", self.args.samples, "--no-ppl",
+            "--process-output", "--output-format", "gguf", "-o", ...,
+        )  # fmt: skip
+
+    def ours(self, name: str) -> tuple[Path, dict[str, int]]:
+        mix, *options = name.split("+")
+        flags: list[object] = ["--type", mix]
+        if named := mix.partition("size-of-")[2]:
+            flags = ["--format", "gguf", "--target-size", self.theirs(named)[0].stat().st_size]
+        flags += [word for option in options for word in OPTIONS[option]]
+        flags += self._text if options.count("untuned") <= options.count("drift") else ()
+        file = self._quantized(name, "--hessians", self.sketches(), *flags)
+        return file, {"seconds": self.seconds(name), "seconds_once": self.seconds("sketches")}
+
+    def theirs(self, mix: str) -> tuple[Path, dict[str, int]]:
+        command = ("llama-quantize", "--imatrix", self.imatrix(), self.dense, ..., mix, THREADS)
+        file = self.made(name := f"{mix}.gguf", *command)
+        return file, {"seconds": self.seconds(name), "seconds_once": self.seconds("imatrix.gguf")}
+
+    def score(self, file: Path) -> dict[str, float]:
+        args, command = self.args, ("llama-perplexity", "-t", THREADS, "-c", WINDOW, "-m")
+        text = ("-f", args.scoring, "--chunks", args.chunks, "--kl-divergence-base", ...)
+        base = self.made(f"base-{args.chunks}.kld", *command, self.dense, *text)
+        log = file.with_suffix(".score")
+        call(log, *command, file, "--kl-divergence", "--kl-divergence-base", base)
+        printed = log.read_text(errors="replace")
+        found = {key: float(re.findall(pattern, printed)[0]) for key, pattern in FIGURES.items()}
+        weights = sum(int(tensor.n_elements) for tensor in GGUFReader(file).tensors)
+        size = file.stat().st_size
+        return {"bytes": size, "bits": round(8 * size / weights, 4), **found}
 
 
-def score(file: Path, base: Path, threads: int) -> dict[str, float]:
-    text = call(
-        "llama-perplexity", "-m", file, "-t", threads, "-c", WINDOW, "--kl-divergence",
-        "--kl-divergence-base", base,
-    )  # fmt: skip
-    mean = re.search(r"Mean\s+KLD:\s+(\S+) ±\s+(\S+)", text)
-    median = re.search(r"Median\s+KLD:\s+(\S+)", text)
-    if not (mean and median):
-        raise SystemExit(f"llama-perplexity gave no KL:\n{text[-2000:]}")
-    found = {"kl": float(mean[1]), "stderr": float(mean[2]), "median": float(median[1])}
-    return {"bytes": file.stat().st_size, **found}
-
-
-def measure(args: argparse.Namespace, folder: Path, type: str) -> dict[str, dict[str, float]]:
-    def ours(name: str, **settings: Any) -> Path:
-        quantize(args.model, folder / name, eval_samples=0, **settings)
-        return next((folder / name).glob("*.gguf"))
-
-    dense, threads = ours("F32", type="F32"), torch.get_num_threads()
-    common = ("-m", dense, "-t", threads, "-c", WINDOW)
-    base = made(
-        folder / f"base-{args.chunks}.kld", "llama-perplexity", *common, "-f", args.scoring,
-        "--chunks", args.chunks, "--kl-divergence-base", ...,
-    )  # fmt: skip
-    sketches = args.hessians or folder / "sketches"
-    if not args.hessians:
-        sketch(
-            args.model, sketches, calibration=args.calibration, samples=args.samples, seq_len=WINDOW
-        )
-    if mix := type.partition("size-of-")[2]:
-        named = ours(mix, type=mix, hessians=sketches)
-        chosen = ours(type, format="gguf", target_size=named.stat().st_size, hessians=sketches)
-        files = {f"gptq2d --type {mix}": named, CHOSEN: chosen}
-        return {name: score(file, base, threads) for name, file in files.items()}
-    imatrix = made(
-        folder / "imatrix.gguf", "llama-imatrix", *common, "-f", args.calibration,
-        "--chunks", args.samples, "--no-ppl", "--process-output", "--output-format", "gguf",
-        "-o", ...,
-    )  # fmt: skip
-    theirs = made(
-        folder / f"{type}.gguf", "llama-quantize", "--imatrix", imatrix, dense, ..., type, threads
-    )
-    files = {"llama-quantize": theirs, "gptq2d": ours(type, type=type, hessians=sketches)}
-    return {name: score(file, base, threads) for name, file in files.items()}
-
-
-def plot(rows: dict[str, Any], title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator
-
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for tool, (marker, color) in TOOLS.items():
-        points = sorted(
-            (row[tool]["bytes"] / 1e6, row[tool]["kl"], type)
-            for type, row in rows.items()
-            if tool in row
-        )
-        axes.plot(*list(zip(*points, strict=True))[:2], marker=marker, color=color, label=tool)
-        below: dict[str, Any] = {"xytext": (0, -7), "textcoords": "offset points"}
-        for size, kl, type in points if tool == "gptq2d" else ():
-            axes.annotate(
-                type,
-                (size, kl),
-                rotation=90,
-                fontsize=8,
-                color=color,
-                ha="center",
-                va="top",
-                **below,
-            )
-    if chosen := [row[CHOSEN] for row in rows.values() if CHOSEN in row]:
-        sizes, kls = [k["bytes"] / 1e6 for k in chosen], [k["kl"] for k in chosen]
-        axes.plot(sizes, kls, "*", markersize=11, color=TOOLS["gptq2d"][1], label=CHOSEN)
-    axes.set(xlabel="file size, MB", ylabel="KL from the original, nats a token", title=title)
-    axes.set(yscale="log", xmargin=0.12, ymargin=0.22)
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_minor_formatter("")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=110)
+def read(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("types", nargs="+", help="mixes; size-of-MIX is --target-size at its size")
+    parser.add_argument(
+        "--ours", nargs="+", default=[], metavar="MIX",
+        help=f"each may end in +{', +'.join(OPTIONS)}; size-of-MIX is --target-size at its size",
+    )  # fmt: skip
+    parser.add_argument("--theirs", nargs="+", default=[], metavar="MIX")
     parser.add_argument("--model", default="EleutherAI/pythia-70m")
-    parser.add_argument("--calibration", required=True, help="a plain text file")
-    parser.add_argument("--scoring", required=True, help="another one")
+    parser.add_argument("--calibration", help="a plain text file")
+    parser.add_argument("--scoring", help="another one")
     parser.add_argument("--samples", type=int, default=64, help="calibration windows")
     parser.add_argument("--chunks", type=int, default=12, help="windows to score")
-    parser.add_argument("--hessians", type=Path, help="stored sketches of the same text")
     parser.add_argument("--work", type=Path, default=Path("out-gguf"))
     parser.add_argument("--results", type=Path, default=Path("docs/gguf.json"))
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
-    name = Path(args.model).name
-    setting = f"{name}, {args.samples} windows, scored on {args.chunks}"
-    results = json.loads(args.results.read_text()) if args.results.exists() else {}
-    rows = results.setdefault(setting, {})
-    for type in args.types:
-        if type not in rows:
-            rows[type] = measure(args, args.work / f"{name}-{args.samples}", type)
-            args.results.write_text(json.dumps(results, indent=1) + "\n")
-    print(f"{setting}\n\n| type | tool | MB | mean KL | median |\n|---|---|---|---|---|")
-    for type, row in rows.items():
-        for tool, found in row.items():
-            size, kl = found["bytes"] / 1e6, f"{found['kl']:.4f} ± {found['stderr']:.4f}"
-            print(f"| {type} | {tool} | {size:.2f} | {kl} | {found['median']:.4f} |")
+    if (args.ours or args.theirs) and not (args.calibration and args.scoring):
+        parser.error("files to measure need --calibration and --scoring")
+    model = Path(args.model).name
+    setting = f"{model}, {args.samples} windows, scored on {args.chunks}"
+    run = Comparison(args, args.work / f"{model}-{args.samples}")
+    for tool, names, make in (THEIRS, args.theirs, run.theirs), (OURS, args.ours, run.ours):
+        for name in names:
+            if name in read(args.results).get(setting, {}).get(tool, {}):
+                continue
+            run.folder.mkdir(parents=True, exist_ok=True)
+            file, times = make(name)
+            row = run.score(file) | times
+            with FileLock(args.work / "results.lock"), atomic(args.results) as partial:
+                results = read(args.results)
+                results.setdefault(setting, {}).setdefault(tool, {})[name] = row
+                partial.write_text(json.dumps(results, indent=1) + "\n")
+    rows = read(args.results).get(setting, {})
+    print(setting, table(rows), sep="\n\n")
     if args.plot:
-        plot(rows, f"{name}, untuned", args.plot)
+        plot(rows, model, args.plot)
 
 
 if __name__ == "__main__":

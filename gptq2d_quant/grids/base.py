@@ -77,8 +77,12 @@ class NumberType(ABC):
 
     @property
     def continuous(self) -> tuple[str, ...]:
-        """The parameters that may move while the codes stay. `decode` is differentiable in them."""
+        """What may move while the codes stay: a factor of the grid's scales, and of its offsets."""
         return ()
+
+    def on_grid(self, matrices: Tensor) -> Tensor:
+        """Values or gradients, in the coordinates that `grid` is in."""
+        return matrices
 
     @property
     def rows_a_scale(self) -> int:

@@ -39,6 +39,9 @@ class Rotated(NumberType):
         """Of the rotated matrix."""
         return self.plain.grid(parameters)
 
+    def on_grid(self, matrices: Tensor) -> Tensor:
+        return self.rotation.apply(matrices)
+
     def size(self, shape: tuple[int, int]) -> int:
         return self.plain.size(shape)
 

@@ -55,7 +55,8 @@ class Levels:
     ) -> Tensor:
         """`scales · level`, in the dtype of `scales`."""
         if self.table is not None:
-            return torch.mul(self.table[codes.int() - int(self.low)], scales, out=out)
+            places = codes.int().flatten() - int(self.low)
+            return torch.mul(self.table.index_select(0, places).view_as(codes), scales, out=out)
         if zeros is None:
             return torch.mul(codes, scales, out=out)
         return torch.sub(codes, zeros, out=out).mul_(scales)

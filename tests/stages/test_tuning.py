@@ -10,8 +10,11 @@ from transformers.models.llama.modeling_llama import LlamaMLP
 
 from gptq2d_quant.grids import TYPES, Quantized, Request
 from gptq2d_quant.grids.affine import Affine
+from gptq2d_quant.grids.blocks import BLOCK_TYPES
+from gptq2d_quant.grids.rotated import Rotated
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.plan import resources
+from gptq2d_quant.rounding.rotation import Rotation
 from gptq2d_quant.stages.tuning import loop, student, values
 from gptq2d_quant.stages.tuning.optimizer import Run, Step
 from gptq2d_quant.stages.tuning.predictions import Predictions, _top, logit_gradient
@@ -19,6 +22,7 @@ from gptq2d_quant.stages.tuning.student import Student
 
 ALL = [make(Request(name, 32), (torch.bfloat16,)) for name, make in TYPES.items()]
 ALL += [TYPES["int4"](Request("int4", 32, False), (torch.half,)), Affine("mlx", 4, 32, torch.half)]
+ALL += [Rotated(BLOCK_TYPES[name], Rotation.of(256, 128)) for name in ("Q4_K", "IQ2_S")]
 QUICK = {"sketch": "none", "bits": 3, "group_size": 32, "tune_steps": 3}
 
 
@@ -48,7 +52,7 @@ def test_each_types_gradients_are_autograds_at_the_stored_values(type, monkeypat
 
     zeros = [torch.zeros_like(move, requires_grad=True) for move in moves]
     expected = torch.autograd.grad((decoded(moved.quantized, zeros) * probe).sum(), zeros)
-    found = stack.gradients(moves, dict(zip("ab", probe, strict=True)))
+    found = stack.gradients(moves, *(dict(zip("ab", k, strict=True)) for k in (filled, probe)))
     for ours, theirs in zip(found, expected, strict=True):
         assert (ours - theirs).norm() < 1e-4 * theirs.norm()
 

@@ -77,14 +77,14 @@ class Part:
             if (gradient := tensors[name].grad) is not None:
                 above[name], tensors[name].grad = gradient, None
         flat = self.state[0].to(self.model.device)
-        whole = torch.zeros_like(flat)
+        whole, values = torch.zeros_like(flat), {k: t.detach() for k, t in tensors.items()}
         pairs = list(zip(self._split(flat), self._split(whole), strict=True))
         for stack, (moves, into) in zip(frozen.stacks, pairs, strict=False):
             names = {layer.parameter for layer in stack.layers}
             if moves and names & above.keys():
                 # An expert that no token reached may have none.
                 above |= {k: torch.zeros_like(tensors[k]) for k in names - above.keys()}
-                found = stack.gradients(moves, above, _rows(stack, tokens))
+                found = stack.gradients(moves, values, above, _rows(stack, tokens))
                 for place, gradient in zip(into, found, strict=True):
                     place.copy_(gradient)
         for norm, (moves, into) in zip(self.norms, pairs[len(frozen.stacks) :], strict=True):

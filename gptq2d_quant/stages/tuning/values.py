@@ -72,23 +72,30 @@ class Stack:
                 weight[run] = value if rows is None else value.to(weight.dtype)
 
     def gradients(
-        self, moves: list[Tensor], above: Tensors, rows: Tensor | None = None
+        self, moves: list[Tensor], tensors: Tensors, above: Tensors, rows: Tensor | None = None
     ) -> list[Tensor]:
-        """In the moves, from those `above` in the model's tensors, which are zero but in `rows`."""
-        moved, type = self.moved(moves).quantized, self.quantized.type
-        wide = {key: moved.parameters[key].float() for key in type.continuous}
-        found = {key: torch.zeros_like(value) for key, value in wide.items()}
+        """In the moves, from those `above` in the filled `tensors`, which are zero but in `rows`.
+
+        A group's shared move multiplies its values, and the further one its offsets alone.
+        """
+        type = self.quantized.type
+        offsets = self.moved(moves).quantized if len(type.continuous) > 1 else None
+        found = [
+            torch.zeros_like(self.quantized.parameters[key], dtype=torch.float32)
+            for key in type.continuous
+        ]
         for members, run in self._chunks(rows):
-            layers, part = self.layers[members], _chunk(moved, members, run)
-            free = {key: value[members, run].requires_grad_() for key, value in wide.items()}
-            with torch.enable_grad():
-                values = type.decode(part.codes, part.parameters | free, torch.float32)
-            outer = stacked([k.view(above[k.parameter])[run] for k in layers]).float()
-            inner = torch.autograd.grad(values, list(free.values()), outer)
-            for key, gradient in zip(free, inner, strict=True):
-                found[key][members, run] = gradient
-        first, *others = (_pooled(found[key].mul_(wide[key]), type) for key in wide)
-        shared = sum(others, first)
+            values, outer = (
+                stacked([k.view(own[k.parameter])[run] for k in self.layers[members]]).float()
+                for own in (tensors, above)
+            )
+            outer = type.on_grid(outer)
+            found[0][members, run] = _summed(type.on_grid(values) * outer, found[0])
+            if offsets:
+                each = type.grid(_chunk(offsets, members, run).parameters).offsets
+                assert each is not None
+                found[1][members, run] = _summed(_summed(outer, each) * each, found[1])
+        shared, *others = (_pooled(gradient, type) for gradient in found)
         return [shared.sum(2, keepdim=True), shared, *others]
 
     def _chunks(self, rows: Tensor | None) -> Iterator[tuple[slice, slice | Tensor]]:
@@ -109,6 +116,11 @@ def _chunk(quantized: Quantized, members: slice, rows: slice | Tensor) -> Quanti
         for key, value in quantized.parameters.items()
     }
     return Quantized(quantized.type, quantized.codes[members, rows], parameters)
+
+
+def _summed(entries: Tensor, like: Tensor) -> Tensor:
+    """Over runs of columns, until there are as few as `like` has."""
+    return entries.unflatten(-1, (like.shape[-1], -1)).sum(-1)
 
 
 def _pooled(gradient: Tensor, type: NumberType) -> Tensor:

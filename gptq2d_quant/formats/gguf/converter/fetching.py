@@ -57,9 +57,7 @@ def find_converter(checkout: str | None) -> Path:
             cache.mkdir(parents=True, exist_ok=True)
             with FileLock(cache / "fetching.lock"), tempfile.TemporaryDirectory(dir=cache) as work:
                 if not home.is_dir():
-                    given = cache / ARCHIVE
-                    archive = given if given.is_file() else _download(Path(work, ARCHIVE))
-                    _unpack(archive, Path(work, "unpacked")).rename(home)
+                    _unpack(source_package(Path(work)), Path(work, "unpacked")).rename(home)
         except (OSError, HTTPException) as error:
             raise UserError(
                 f"llama.cpp's converter is needed, and could not be fetched ({first_line(error)}). "
@@ -69,16 +67,22 @@ def find_converter(checkout: str | None) -> Path:
     return home
 
 
-def _unpack(archive: Path, folder: Path) -> Path:
+def source_package(folder: Path) -> Path:
+    """The one that the user put in the cache, or else a download into `folder`."""
+    given = cache_folder() / ARCHIVE
+    archive = given if given.is_file() else _download(folder / ARCHIVE)
     with open(archive, "rb") as file:
         if hashlib.file_digest(file, "sha256").hexdigest() != SHA256:
             raise OSError(f"{archive.name} does not have the SHA-256 hash {SHA256}")
-        file.seek(0)
-        with tarfile.open(fileobj=file, mode="r|gz") as members:
-            for member in members:
-                if (found := _NEEDED.fullmatch(member.name)) and member.isfile():
-                    (path := folder / found[1]).parent.mkdir(parents=True, exist_ok=True)
-                    path.write_bytes(members.extractfile(member).read())  # type: ignore[union-attr]
+    return archive
+
+
+def _unpack(archive: Path, folder: Path) -> Path:
+    with tarfile.open(archive, mode="r|gz") as members:
+        for member in members:
+            if (found := _NEEDED.fullmatch(member.name)) and member.isfile():
+                (path := folder / found[1]).parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(members.extractfile(member).read())  # type: ignore[union-attr]
     return folder
 
 
