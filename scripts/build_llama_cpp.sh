@@ -34,5 +34,5 @@ CMAKE
     unordered_map >"$prefix/usual.h"
 cmake -S "$prefix/source" -B "$prefix" -G Ninja -DCMAKE_BUILD_TYPE=Release -DBUILD_SHARED_LIBS=OFF \
     -DCMAKE_CXX_FLAGS_RELEASE=-DNDEBUG -DCMAKE_PROJECT_llama.cpp_INCLUDE="$prefix/optimize.cmake" \
-    -DLLAMA_OPENSSL=OFF -DLLAMA_BUILD_{SERVER,TESTS,APP,UI}=OFF
+    -DLLAMA_BUILD_EXAMPLES=ON -DLLAMA_OPENSSL=OFF -DLLAMA_BUILD_{SERVER,TESTS,APP,UI}=OFF
 cmake --build "$prefix" --target llama-{imatrix,quantize,perplexity,debug}

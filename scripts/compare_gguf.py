@@ -24,7 +24,7 @@ from transformers import AutoConfig
 from gptq2d_quant.files import atomic
 
 WINDOW = 512
-OPTIONS = {"untuned": ("--tune-steps", 0), "rotate": ("--rotate",), "drift": ("--drift", 1)}
+OPTIONS = {"untuned": ("--tune-steps", 0), "rotate": ("--rotate",), "undrifted": ("--drift", 0)}
 FIGURES = {
     "kl": r"Mean\s+KLD:\s+(\S+)",
     "stderr": r"Mean\s+KLD:\s+\S+ ±\s+(\S+)",
@@ -97,7 +97,7 @@ class Comparison:
         if named := mix.partition("size-of-")[2]:
             flags = ["--format", "gguf", "--target-size", self.theirs(named)[0].stat().st_size]
         flags += [word for option in options for word in OPTIONS[option]]
-        flags += self._text if options.count("untuned") <= options.count("drift") else ()
+        flags += () if "untuned" in options else self._text
         file = self._quantized(name, "--hessians", self.sketches(), *flags)
         return file, {"seconds": self.seconds(name), "seconds_once": self.seconds("sketches")}
 

@@ -1,28 +1,28 @@
 """Quantize a toy of every causal language model that transformers knows, and reload it.
 
-    python scripts/survey_architectures.py --results survey.jsonl [--gguf] [MODEL_TYPE ...]
+    python scripts/survey_architectures.py [--gguf] [MODEL_TYPE ...]
 
-Types that the results file has are skipped, unless they are named. With every type in it, the
-table in docs/architectures.md is written anew. The exit status is 1 if any model is wrong.
-`--gguf` makes the GGUF table, with a results file of its own and llama.cpp's programs in LLAMA_BIN.
+It fills the empty cells of docs/survey.csv, or makes those of the named types again: for `--format
+auto`, or with `--gguf` for GGUF. That needs llama-debug in LLAMA_BIN, as scripts/build_llama_cpp.sh
+makes it. The exit status is 1 if any model is wrong.
 """
 
 import argparse
+import csv
 import json
 import logging
 import re
 import sys
 import tempfile
-import time
 import traceback
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from gguf_check.survey import gguf_table, survey_gguf
+from gguf_check.survey import gguf_cells, survey_gguf
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from gptq2d_quant import UserError, quantize
@@ -34,9 +34,8 @@ from gptq2d_quant.model.building import auto_class_of
 from gptq2d_quant.model.sources import open_source
 from gptq2d_quant.model.streamed import StreamedModel
 
-PAGE = Path(__file__).parents[1] / "docs" / "architectures.md"
-MARK = "<!-- The rest is written by scripts/survey_architectures.py. -->"
-GGUF_MARK = "<!-- With --gguf. -->"
+TABLE = Path(__file__).parents[1] / "docs" / "survey.csv"
+COLUMNS = ("model_type", "auto", "auto_note", "gguf", "gguf_note")
 _TOGETHER = 52  # toys that are traced in one process
 IDS = torch.randint(5, 250, (5, 16), generator=torch.Generator().manual_seed(0))
 TOLERANCE = 0.1  # of the logits at 8 bits; one layer of random weights gives several times that
@@ -89,7 +88,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def save_toy(kind: str, folder: Path) -> tuple[Any, torch.Tensor]:
+def save_toy(kind: str, folder: Path, **changes: Any) -> tuple[Any, torch.Tensor]:
     """The class that loads it, and its logits."""
     full = transformers.AutoConfig.for_model(kind, **SETTINGS.get(kind, {}))
     try:
@@ -98,7 +97,8 @@ def save_toy(kind: str, folder: Path) -> tuple[Any, torch.Tensor]:
         full.save_pretrained(folder)
         torch.save({"weight": torch.ones(1)}, folder / "pytorch_model.bin")
         return None, torch.empty(0)  # the config alone decides its refusal
-    config = type(full).from_dict(shrink(full.to_dict(), all_blocks=kind in ("dory", "zamba")))
+    small = shrink(full.to_dict(), all_blocks=kind in ("dory", "zamba"))
+    config = type(full).from_dict(small | changes)
     build_toy(auto, config).save_pretrained(folder)
     return auto, reloaded_logits(auto, folder)
 
@@ -164,49 +164,25 @@ def survey(kind: str, work: Path) -> dict[str, Any]:
     }
 
 
-def page(results: dict[str, dict[str, Any]]) -> str:
-    def cause(found: dict[str, Any]) -> str:
-        note = found["note"]
-        if found["result"] == "works":
-            stacked, conv1d = "one tensor" in note, "Conv1D" in note
-            reasons = {
-                "experts stored as one tensor": stacked,
-                "`Conv1D` layers": conv1d,
-                "transformers cannot load it packed": bool(note) and not stacked and not conv1d,
-                "experts stay dense": found["experts"] == "dense",
-                f"dense: {', '.join(found['dense'][:3])}": found["dense"],
-            }
-            return "; ".join(text for text, applies in reasons.items() if applies)
-        if found["result"] == "no toy":
-            return "no toy of it could be built, so it was not tried"
-        if note.startswith("no format packs"):
-            return "no format that `auto` tries packs it; `--format dense` rounds it"
-        note = re.sub(r"^it is a \S+ model, |^\w+ cannot be walked one block at a time: ", "", note)
-        return re.sub(r"^it does not store .*", "its blocks share weights", note).replace("|", "/")
-
-    rows: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for kind, found in sorted(results.items()):
-        result = f"`{found['format']}`" if found["result"] == "works" else found["result"]
-        rows[result, cause(found)].append(kind)
-    counts = Counter(found["result"] for found in results.values())
-    lines = [
-        f"Of the {len(results)} causal language models of transformers {transformers.__version__}: "
-        + ", ".join(f"{result} {count}" for result, count in counts.most_common())
-        + ".\n",
-        "| Result with `--format auto` | Note | `model_type` |",
-        "|---|---|---|",
-        *(f"| {k[0]} | {k[1]} | {', '.join(kinds)} |" for k, kinds in sorted(rows.items())),
-    ]
-    text = PAGE.read_text()
-    rest = "".join(text.partition(GGUF_MARK)[1:])
-    return (
-        text.partition(MARK)[0] + MARK + "\n\n" + "\n".join(lines) + "\n" + (rest and f"\n{rest}")
-    )
-
-
-def gguf_page(results: dict[str, dict[str, Any]]) -> str:
-    start = PAGE.read_text().partition(GGUF_MARK)[0].rstrip()
-    return f"{start}\n\n{GGUF_MARK}\n\n{gguf_table(results)}"
+def cells(found: dict[str, Any]) -> tuple[str, str]:
+    """The format that `auto` took, or else the result; and a note."""
+    note = found["note"]
+    if found["result"] == "works":
+        stacked, conv1d = "one tensor" in note, "Conv1D" in note
+        reasons = {
+            "experts stored as one tensor": stacked,
+            "Conv1D layers": conv1d,
+            "transformers cannot load it packed": bool(note) and not stacked and not conv1d,
+            "experts stay dense": found["experts"] == "dense",
+            f"dense: {', '.join(found['dense'][:3])}": found["dense"],
+        }
+        return found["format"], "; ".join(text for text, applies in reasons.items() if applies)
+    if found["result"] == "no toy":
+        note = "no toy of it could be built, so it was not tried"
+    if note.startswith("no format packs"):
+        note = "no format that auto tries packs it; --format dense rounds it"
+    note = re.sub(r"^it is a \S+ model, |^\w+ cannot be walked one block at a time: ", "", note)
+    return found["result"], re.sub(r"^it does not store .*", "its blocks share weights", note)
 
 
 def surveyed(kinds: list[str], gguf: bool) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -222,30 +198,25 @@ def surveyed(kinds: list[str], gguf: bool) -> Iterator[tuple[str, dict[str, Any]
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", metavar="MODEL_TYPE")
-    parser.add_argument("--results", type=Path, required=True, help="one line of JSON a model")
     parser.add_argument("--gguf", action="store_true")
-    arguments = parser.parse_args()
+    arguments, failed = parser.parse_args(), False
     logging.getLogger("gptq2d_quant").setLevel(logging.ERROR)
-    arguments.results.touch()
-    lines = map(json.loads, arguments.results.read_text().splitlines())
-    results = {found["type"]: found for found in lines}
-    everything = list(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
-    kinds = arguments.kinds or [kind for kind in everything if kind not in results]
-    started = time.process_time()
+    column = "gguf" if arguments.gguf else "auto"
+    known = {row["model_type"]: row for row in csv.DictReader(TABLE.read_text().splitlines())}
+    everything = sorted(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
+    rows = {kind: known.get(kind, {"model_type": kind}) for kind in everything}
+    kinds = arguments.kinds or [kind for kind, row in rows.items() if not row.get(column)]
     for kind, found in surveyed(kinds, arguments.gguf):
-        found = results[kind] = {"type": kind} | found
-        found["seconds"], started = round(time.process_time() - started, 1), time.process_time()
-        with arguments.results.open("a") as file:
-            print(json.dumps(found), file=file)
-        told = kind, found["result"], found.get("format", ""), found["note"]
-        print(*told, file=sys.__stdout__, flush=True)
-    if results.keys() >= set(everything):
-        PAGE.write_text(
-            (gguf_page if arguments.gguf else page)({kind: results[kind] for kind in everything})
-        )
-    return any(
-        k["result"] not in ("works", "refused", "no toy", "not run") for k in results.values()
-    )
+        print(kind, found["result"], found.get("trace", found["note"]), file=sys.__stdout__)
+        failed |= found["result"] not in ("works", "refused", "no toy", "not run")
+        result, note = (gguf_cells if arguments.gguf else cells)(found)
+        rows[kind] |= {column: result, f"{column}_note": note}
+        with TABLE.open("w", newline="") as file:
+            writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows.values())
+    print(dict(Counter(row.get(column) for row in rows.values())))
+    return failed
 
 
 if __name__ == "__main__":

@@ -92,6 +92,7 @@ class OutputPlan:
             "dense": list(dense.values()),
             "miniature": self.rehearsal.outcome,
             "output_bytes": self.size(model),
+            "drift": self.settings.drift,
             "tune_steps": self.settings.tune_steps,
         }
 

@@ -125,11 +125,6 @@ def plan_resources(
         passes["forward"] = forward_passes(len(model.blocks), kept) if walked.backward else 0
         passes["sketching"] = len(groups) * len(walked.passes(settings.power_iters))
 
-    two_sided = bool(recipe and recipe.backward)
-    triangles = sum(
-        k.shape[1] ** 2 + k.shape[0] ** 2 * (two_sided and not k.is_embedding_or_head)
-        for k in layers
-    )
     ram = on_host + in_ram
     tuning = None
     if tuned := [layout.types for layout in layouts if layout.settings.tune_steps]:
@@ -151,9 +146,21 @@ def plan_resources(
         device_peaks=peaks,
         ram_peak=int(_LIBRARIES + ram),
         states_size=slots * state * ranks if needed else 0,
-        sketches_size=triangles * itemsize // 2 if walked else 0,
+        sketches_size=_sketches_size(layers, walked, settings) if walked else 0,
         tuning=tuning,
     )
+
+
+def has_room_for_sketches(layers: list[Layer], recipe: Recipe, settings: Calibrated) -> bool:
+    """Hidden states may take half of what is free, and the checkpoints need some too."""
+    room = settings.disk_budget or free_space(Path(settings.output)) // 3
+    return _sketches_size(layers, recipe, settings) <= room
+
+
+def _sketches_size(layers: list[Layer], recipe: Recipe, settings: Calibrated) -> int:
+    outputs = [k.shape[0] for k in layers if recipe.backward and not k.is_embedding_or_head]
+    entries = sum(size**2 for size in (*outputs, *(k.shape[1] for k in layers))) // 2
+    return entries * (8 if settings.fp64_accum else 4)
 
 
 def _check_passes(recipe: Recipe, name: str, passes: int | None) -> None:

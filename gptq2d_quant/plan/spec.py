@@ -20,9 +20,9 @@ from gptq2d_quant.plan.budgets import device_budget
 from gptq2d_quant.plan.disk import free_space
 from gptq2d_quant.plan.output import OutputPlan, plan_layouts
 from gptq2d_quant.plan.placing import Begun, placed, sketches_beside
-from gptq2d_quant.plan.resources import Resources, plan_resources
-from gptq2d_quant.plan.tuning import tunes_unasked, usual_steps
-from gptq2d_quant.settings.schema import Calibrated, QuantizeSettings, SketchSettings
+from gptq2d_quant.plan.resources import Resources, has_room_for_sketches, plan_resources
+from gptq2d_quant.plan.tuning import drifts_unasked, tunes_unasked, usual_steps
+from gptq2d_quant.settings.schema import USUAL_DRIFT, Calibrated, QuantizeSettings, SketchSettings
 from gptq2d_quant.sketches import exllamav3
 from gptq2d_quant.sketches.recipes import RECIPES, Recipe
 from gptq2d_quant.sketches.store import SketchStore, yaqa_stem
@@ -181,6 +181,11 @@ def _filled(settings: Settings, values: dict[str, Any]) -> Settings:
     return settings.model_copy(update={k: v for k, v in values.items() if k in open_})
 
 
+def _drifting(layout: OutputPlan, unasked: bool) -> OutputPlan:
+    share = USUAL_DRIFT if unasked else 0.0
+    return replace(layout, settings=_filled(layout.settings, {"drift": share}))
+
+
 def _as_sketched(settings: Calibrated, store: SketchStore | None) -> dict[str, Any]:
     """The sketches' own windows, so that those after them in the same draw are unseen."""
     manifest = (store.manifest() if store else None) or {}
@@ -229,13 +234,18 @@ def _plan(
         rest = {"balance": own.balances, "tune_steps": steps, "samples": samples, "seq_len": length}
         return replace(layout, settings=_filled(own, rest))
 
+    tokens = sum(map(len, windows)) or samples * length
+    notes, warnings = amounts.scarcity(tokens, wanted if recipe else 0, length)
     layouts = [*map(settled, layouts)]
+    drifts = bool(recipe or store) and any(map(drifts_unasked, layouts))
+    if drifts and recipe and not has_room_for_sketches(layers, recipe, settings):
+        drifts = False
+        notes.append("The sketches do not fit the disk budget, so drift is not corrected.")
+    layouts = [_drifting(layout, drifts and drifts_unasked(layout)) for layout in layouts]
     resources = plan_resources(
         model, layers, settings, [layout for layout in layouts if layout.types], (count, length),
         walked=recipe, self_written=not windows, ranks=ranks,
     )  # fmt: skip
-    tokens = sum(map(len, windows)) or samples * length
-    notes, warnings = amounts.scarcity(tokens, wanted if recipe else 0, length)
     if wanted:
         warnings = [*amounts.data_warnings(windows, samples, length), *warnings]
     if is_data_set(data.default_text):

@@ -12,6 +12,7 @@ from gptq2d_quant.plan.peaks import activations_size
 TOP_TOKENS = 256  # whose probabilities are kept at each position
 _CHECK_SHARE = 16  # one window in this many is held out
 _TUNED_BITS = 5  # with as many, there is too little to gain
+_DRIFTING_BITS = 4  # the same for drift correction, which takes as long again
 _MOST_STEPS = 128  # in a pass over the windows; more windows make larger steps
 _STATE = 12  # bytes of a move and its two moments
 _LOGITS = (1 << 25, 1 << 29)  # entries that are held at once, on a CPU and elsewhere
@@ -36,6 +37,14 @@ def tunes_unasked(layout: OutputPlan) -> bool:
         return True
     calibrated = settings.calibration if settings.hessians else settings.sketch != "none"
     return bool(calibrated) and layout.block_bits < _TUNED_BITS
+
+
+def drifts_unasked(layout: OutputPlan) -> bool:
+    """Whether `auto` corrects drift, given sketches. It cannot reach experts, so it gains less."""
+    settings = layout.settings
+    if settings.drift is not None or not (settings.tune_steps and layout.types):
+        return False
+    return layout.block_bits < _DRIFTING_BITS and not any(k.is_expert for k in layout.types)
 
 
 def usual_steps(windows: int) -> int:

@@ -138,7 +138,9 @@ def _tuning_rows(plan: dict[str, Any]) -> Rows:
     if not plan.get("tuning_share"):
         return []
     steps = ", ".join(
-        f"{k['tune_steps']} steps" + (f" for {k['name']}" if k["name"] else "")
+        f"{k['tune_steps']} steps"
+        + (" after drift correction" if k["drift"] else "")
+        + (f" for {k['name']}" if k["name"] else "")
         for k in plan.get("outputs", [plan])
         if k["tune_steps"]
     )

@@ -18,7 +18,7 @@ _PLACES = {
     "encoding", "source_weights", "types_from", "gguf_template",
 }  # fmt: skip
 # What a run did if the release that began it lacked the setting, where that is not the default.
-ADDED_SETTINGS: dict[str, Any] = {"balance": False, "shuffle": False, "default_text": "unprompted"}
+ADDED_SETTINGS = {"balance": False, "drift": 0.0, "shuffle": False, "default_text": "unprompted"}
 _ADDED_KEYS = ("type", "activations")  # of overrides; left out unless they are given
 _DESCRIPTIONS = {
     "weights": "the model's weights",

@@ -65,7 +65,8 @@ def as_begun(settings: Calibrated) -> Begun:
 def _taken(run: dict[str, Any]) -> dict[str, Any]:
     """Today, a command that leaves out `--balance` or `--tune-steps` asks for their defaults."""
     keys = _LEFT_OPEN if is_current(run) or "several" in run else (*_LEFT_OPEN, *_CHANGED)
-    return {key: (ADDED_SETTINGS | run).get(key) for key in keys}
+    # Whether drift was corrected may have hung on the free disk of the time.
+    return {key: (ADDED_SETTINGS | run).get(key) for key in (*keys, "drift")}
 
 
 def _resumes_overwriting(settings: Calibrated, run: dict[str, Any]) -> bool:

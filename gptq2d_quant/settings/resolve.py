@@ -96,10 +96,10 @@ def _refuse_shadowed(given: dict[str, Any], outputs: list[Any]) -> None:
 
 
 def _with_preset(values: dict[str, Any], version: Any) -> dict[str, Any]:
-    preset, steps = key_name(values.get("preset")), dict[str, Any]()
-    if earlier := _EARLIER_DEFAULTS.get(str(version)):
-        steps = _EARLIER_BEST if preset == "best" else {"tune_steps": earlier["tune_steps"]}
-    return PRESETS.get(preset, {}) | steps | values
+    preset, stages = key_name(values.get("preset")), dict[str, Any]()
+    if str(version) in _EARLIER_DEFAULTS:
+        stages = _EARLIER_BEST if preset == "best" else {"drift": 0, "tune_steps": 0}
+    return PRESETS.get(preset, {}) | stages | values
 
 
 def _is_other_format(values: dict[str, Any]) -> bool:

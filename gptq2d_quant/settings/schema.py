@@ -286,8 +286,12 @@ class OutputSettings(Strict):
         "`activations`, or with `preset` `best` and no `rotate`.",
         auto=True,
     )
-    drift: Annotated[float, Field(ge=0, le=1)] = setting(
-        0.0, "Share of earlier layers' error that later layers are asked to undo.", "X"
+    drift: Fraction = setting(
+        None,
+        "Share of earlier layers' error that later ones undo. `auto` is 0.9 for tuned outputs "
+        "under 4 bits of a model with no experts, if the sketches fit the disk.",
+        "X",
+        auto=True,
     )
     tune_steps: Annotated[Annotated[int, Field(ge=0)] | None, Number] = setting(
         None,
@@ -388,8 +392,9 @@ class EvalSettings(Common):
     )
 
 
+USUAL_DRIFT = 0.9
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"sketch": "gptq", "tune_steps": 0},
     "default": {},
-    "best": {"drift": 0.9},
+    "best": {"drift": USUAL_DRIFT},
 }

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -81,12 +82,19 @@ class Refiner:
         self, walks: Walks, target: Target, strength: float, before: CodeStore, after: CodeStore
     ) -> None:
         used = self._split[0]
-        with self.work.ranks.leader_alone() as leads:
-            if leads:
-                assert self.sketches
+
+        def fits() -> bool:
+            assert self.sketches
+            done = False
+            with suppress(torch.OutOfMemoryError):
                 correct_drift(walks, used, self.sketches, target, strength, before, after)
-                for name in ("original", "drifted"):
-                    shutil.rmtree(walks.start(name, used).states.folder, ignore_errors=True)
+                done = True
+            for name in ("original", "drifted"):
+                shutil.rmtree(walks.start(name, used).states.folder, ignore_errors=True)
+            return done
+
+        if not self.work.ranks.from_leader(fits):
+            raise LeftOut("it ran out of device memory")
 
     def _tune(
         self, layout: OutputPlan, target: Target, steps: int, before: CodeStore, after: CodeStore

@@ -10,7 +10,7 @@ Rows = dict[str, dict[str, Row]]  # by tool and file
 
 
 def bits_for(kl: float, rows: list[Row]) -> float | None:
-    """The size at which these files reach this KL, with its logarithm linear between two of them."""
+    """The size at which these files reach this KL, whose logarithm is linear between two."""
     front: list[Row] = []
     for row in sorted(rows, key=lambda row: row["bits"]):
         front += [row] if not front or row["kl"] < front[-1]["kl"] else []

@@ -2,7 +2,6 @@
 
 import re
 import traceback
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,8 @@ from typing import Any
 import torch
 
 from gguf_check.judges import NotRun, logit_error
-from gguf_check.toys import save_tokenizer
+from gguf_check.toys import TOYS, save_tokenizer
+from gguf_check.toys import save_toy as save_family
 from gptq2d_quant import UserError, quantize
 from gptq2d_quant.errors import first_line
 from gptq2d_quant.formats.gguf.converter.fetching import find_converter
@@ -22,16 +22,22 @@ from gptq2d_quant.model.streamed import StreamedModel
 
 Found = dict[str, Any]
 TOLERANCE = 5e-3  # of the logits
+FAMILIES = {kind: name for name, (kind, _) in TOYS.items()}
+# What published configs have and the defaults lack, or what llama.cpp takes for granted.
+CHANGES: dict[str, dict[str, Any]] = {}
 
 
 def survey_gguf(
-    kinds: list[str], work: Path, save_toy: Callable[[str, Path], Any]
+    kinds: list[str], work: Path, save_toy: Callable[..., Any]
 ) -> Iterator[tuple[str, Found]]:
     """All of `kinds` are traced in one process."""
     converter, loaders, jobs = find_converter(None), {}, []
     for kind in kinds:
         try:
-            loaders[kind] = save_toy(kind, work / kind / "toy")[0]
+            if kind in FAMILIES:
+                loaders[kind] = type(save_family(FAMILIES[kind], work / kind / "toy"))
+            else:
+                loaders[kind] = save_toy(kind, work / kind / "toy", **CHANGES.get(kind, {}))[0]
         except Exception as error:
             yield kind, {"result": "no toy", "note": first_line(error)}
             continue
@@ -62,27 +68,15 @@ def _tried(auto: Any, work: Path) -> Found:
     return {"result": "works" if distance < TOLERANCE else "wrong", "note": f"{distance:.1e}"}
 
 
-def gguf_table(results: dict[str, Found]) -> str:
-    def cause(found: Found) -> str:
-        causes = {
-            "unknown model architecture": "written; this build of llama.cpp lacks the architecture",
-            "^llama-debug": "written; this build of llama.cpp does not load the toy",
-            "does not know this architecture": "the converter does not know it",
-            "cannot lay out": "the converter fails on the toy, or leaves tensors out",
-            "llama.cpp": "llama.cpp would run the toy's config or tokenizer differently",
-            "": "as for every format" if found["result"] == "refused" else "",
-        }
-        note = found["note"] if found["result"] in ("refused", "not run") else ""
-        return next(text for pattern, text in causes.items() if re.search(pattern, note))
-
-    rows: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for kind, found in sorted(results.items()):
-        rows[found["result"], cause(found)].append(kind)
-    counts = Counter(found["result"] for found in results.values())
-    lines = [
-        "In GGUF: " + ", ".join(f"{name} {count}" for name, count in counts.most_common()) + ".\n",
-        "| Result with `--type F32` | Note | `model_type` |",
-        "|---|---|---|",
-        *(f"| {k[0]} | {k[1]} | {', '.join(v)} |" for k, v in sorted(rows.items(), reverse=True)),
-    ]
-    return "\n".join(lines) + "\n"
+def gguf_cells(found: Found) -> tuple[str, str]:
+    """The result, and its cause."""
+    causes = {
+        "does not know this architecture": "the converter does not know it",
+        r"cannot lay out this \S+ model \((.*)\); a newer": r"the converter fails on the toy: \1",
+        r"(llama\.cpp.*|llama-debug.*)": r"\1",
+        "": "as for every format",
+    }
+    if found["result"] not in ("refused", "not run"):
+        return found["result"], ""
+    matches = ((re.search(pattern, found["note"]), text) for pattern, text in causes.items())
+    return found["result"], next(match.expand(text)[:160] for match, text in matches if match)

@@ -1,13 +1,18 @@
-"""When `tune_steps: auto` tunes."""
+"""When `tune_steps: auto` tunes, and `drift: auto` corrects drift."""
+
+from unittest.mock import Mock
 
 import pytest
+import torch
 import yaml
 from tiny import write_rows
 
 from gptq2d_quant import sketch
+from gptq2d_quant.plan import spec
 from gptq2d_quant.report.summary import summarize
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings
+from gptq2d_quant.stages import refine
 
 
 @pytest.fixture
@@ -30,13 +35,47 @@ def test_outputs_under_five_bits_get_one_pass_and_the_plan_says_so(run):
     assert [k["tune_steps"] for k in result["plan"]["outputs"]] == [k for _, k in cases.values()]
     assert 0 < result["plan"]["tuning_share"] < 1
     assert "tuning" in result["plan"]["device_bytes"]
-    assert "4 steps for a, 4 steps for c" in summarize(result)
+    assert "4 steps for a, 4 steps after drift correction for c" in summarize(result)
 
 
 @pytest.mark.parametrize("settings", [{"preset": "fast"}, {"sketch": "none"}, {"samples": 1}])
 def test_what_turns_it_off(settings, run):
     plan = run(format="dense", dry_run=True, **settings)[1]["plan"]
     assert (plan["tune_steps"], plan["tuning_share"]) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "expected"),
+    [
+        ("llama", {}, 0.9),
+        ("llama", {"tune_steps": 9}, 0.9),
+        ("llama", {"drift": 0}, 0),
+        ("llama", {"bits": 4}, 0),
+        ("llama", {"tune_steps": 0}, 0),
+        ("llama", {"sketch": "none", "tune_steps": 2}, 0),
+        ("llama", {"disk_budget": "300kB"}, 0),
+        ("mixtral", {}, 0),
+        ("mixtral", {"preset": "best"}, 0.9),
+    ],
+)
+def test_drift_is_corrected_under_four_bits(kind, settings, expected, models, run):
+    plan = run(models(kind), format="dense", dry_run=True, **{"bits": 3} | settings)[1]["plan"]
+    assert plan["drift"] == expected
+
+
+def test_a_run_keeps_its_choice_of_drift_when_the_disk_fills(run, monkeypatch):
+    stages = [stage["stage"] for stage in run(bits=3)[1]["refinements"]]
+    assert stages == ["rounding", "drift", "tuning"]
+    monkeypatch.setattr(spec, "has_room_for_sketches", lambda *_: False)
+    assert len(run(bits=3)[1]["refinements"]) == 3
+    assert len(run(bits=3, output="other")[1]["refinements"]) == 2
+
+
+def test_a_run_goes_on_if_drift_runs_out_of_memory(run, monkeypatch):
+    monkeypatch.setattr(refine, "correct_drift", Mock(side_effect=torch.OutOfMemoryError))
+    drift, tuning = run(bits=3)[1]["refinements"][1:]
+    assert "memory" in drift["left_out"]
+    assert "left_out" not in tuning
 
 
 def test_stored_sketches_are_tuned_only_with_text(models, small, run, tmp_path):
@@ -73,3 +112,5 @@ def test_a_default_run_tunes_in_any_budget_and_saves_its_steps(run):
 def test_earlier_settings_files_mean_what_they_meant(given, expected):
     settings = resolve(QuantizeSettings, {"model": "a/b", "output": "c"} | given)
     assert [output.tune_steps for output in settings.outputs or [settings]] == expected
+    for output in (settings.outputs or [settings]) if given["version"] < 4 else ():
+        assert output.drift == (0.9 if output.preset == "best" else 0)
