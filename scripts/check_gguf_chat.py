@@ -1,4 +1,8 @@
-"""Check that a chat model's GGUF file tokenizes and answers in llama-server as its original."""
+"""Check that real models' GGUF files answer in llama.cpp, whose programs are on the PATH.
+
+A chat model's F32 file must tokenize and answer in llama-server as its original does. With --file,
+that one must only give the right answer. With --picture, a vision model's Q4_K_M must describe one.
+"""
 
 import argparse
 import json
@@ -9,10 +13,13 @@ import urllib.request
 from pathlib import Path
 from typing import Any
 
+from PIL import Image, ImageDraw
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from gptq2d_quant import quantize
 
+CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+VISION_MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
 HOST = "127.0.0.1"
 CHAT = [{"role": "user", "content": "What is the capital of France?"}]
 TEXT = (
@@ -39,27 +46,11 @@ def wait_for(server: subprocess.Popen[bytes], port: int) -> None:
     raise SystemExit("llama-server did not start")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
-    parser.add_argument("--work", type=Path, default=Path("out-gguf"))
-    args = parser.parse_args()
-    folder = args.work / f"{Path(args.model).name}-F32"
-    quantize(args.model, folder, type="F32", eval_samples=0)
-    tokenizer = AutoTokenizer.from_pretrained(args.model)
-    inputs = tokenizer.apply_chat_template(CHAT, add_generation_prompt=True, return_tensors="pt")
-    model = AutoModelForCausalLM.from_pretrained(args.model, dtype="float32")
-    length = inputs["input_ids"].shape[1]
-    answer = model.generate(**inputs, do_sample=False, max_new_tokens=32)[0, length:]
-    expected = {
-        "tokens": tokenizer.encode(TEXT),
-        "prompt length": length,
-        "answer": tokenizer.decode(answer, skip_special_tokens=True),
-    }
+def served(file: Path) -> dict[str, Any]:
     with socket.create_server((HOST, 0)) as probe:
         port = probe.getsockname()[1]
     flags = f"--host {HOST} --port {port} -c 512 -t 1 --log-disable".split()
-    with subprocess.Popen(["llama-server", "-m", next(folder.glob("*.gguf")), *flags]) as server:
+    with subprocess.Popen(["llama-server", "-m", file, *flags]) as server:
         try:
             wait_for(server, port)
             tokens = ask(port, "tokenize", {"content": TEXT, "add_special": True})["tokens"]
@@ -67,14 +58,60 @@ def main() -> None:
             reply = ask(port, "v1/chat/completions", request)
         finally:
             server.terminate()
-    found = {
+    return {
         "tokens": tokens,
         "prompt length": reply["usage"]["prompt_tokens"],
         "answer": reply["choices"][0]["message"]["content"],
     }
-    if found != expected:
+
+
+def as_the_original(name: str, work: Path) -> str:
+    folder = work / f"{Path(name).name}-F32"
+    quantize(name, folder, type="F32", eval_samples=0)
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    inputs = tokenizer.apply_chat_template(CHAT, add_generation_prompt=True, return_tensors="pt")
+    model = AutoModelForCausalLM.from_pretrained(name, dtype="float32")
+    length = inputs["input_ids"].shape[1]
+    answer = model.generate(**inputs, do_sample=False, max_new_tokens=32)[0, length:]
+    expected = {
+        "tokens": tokenizer.encode(TEXT),
+        "prompt length": length,
+        "answer": tokenizer.decode(answer, skip_special_tokens=True),
+    }
+    if (found := served(next(folder.glob("*.gguf")))) != expected:
         raise SystemExit(f"llama-server gave {found}\nand transformers {expected}")
-    print(f"The same tokens, prompt length and answer: {found['answer']!r}")
+    return found["answer"]
+
+
+def described(name: str, work: Path) -> str:
+    """Of a red circle."""
+    folder, picture = work / f"{Path(name).name}-Q4_K_M", work / "circle.png"
+    quantize(name, folder, type="Q4_K_M", samples=8, seq_len=256, eval_samples=0)
+    image = Image.new("RGB", (256, 256), "white")
+    ImageDraw.Draw(image).ellipse((48, 48, 208, 208), "red")
+    image.save(picture)
+    files = ("-m", next(folder.glob("*Q4_K_M.gguf")), "--mmproj", next(folder.glob("mmproj*")))
+    asked = ("--image", picture, "-p", "Describe the image.", "--temp", "0", "-n", "32", "-t", "1")
+    command = ["llama-mtmd-cli", *files, *asked]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model")
+    parser.add_argument("--file", type=Path)
+    parser.add_argument("--picture", action="store_true")
+    parser.add_argument("--work", type=Path, default=Path("out-gguf"))
+    args, word = parser.parse_args(), "Paris"
+    if args.picture:
+        answer, word = described(args.model or VISION_MODEL, args.work), "red"
+    elif args.file:
+        answer = served(args.file)["answer"]
+    else:
+        answer = as_the_original(args.model or CHAT_MODEL, args.work)
+    if word not in answer:
+        raise SystemExit(f"{word} is not in the answer: {answer!r}")
+    print(answer)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ FIGURES = {
 }
 GPTQ2D = (sys.executable, "-m", "gptq2d_quant")
 THREADS = os.environ.get("OMP_NUM_THREADS") or os.cpu_count()
+Files = dict[str, tuple[Path, dict[str, int]]]  # by their rows' names, with their CPU seconds
 
 
 def call(log: Path, *words: object) -> float:
@@ -65,16 +66,15 @@ class Comparison:
         """Of its last attempt, if it was stopped and resumed."""
         return int((self.folder / f"{name}.seconds").read_text())
 
-    def _quantized(self, name: str, *flags: object) -> Path:
+    def _quantized(self, name: str, *flags: object) -> list[Path]:
         command = (*GPTQ2D, "quantize", self.args.model, "-o", ..., "--eval-samples", 0)
-        files = self.made(name, *command, *flags).glob("*.gguf")
-        return next(file for file in files if "imatrix" not in file.name)
+        return list(self.made(name, *command, *flags).glob("*.gguf"))
 
     @cached_property
     def dense(self) -> Path:
         """It holds the model's very weights."""
         narrow = "bfloat16" in str(AutoConfig.from_pretrained(self.args.model).dtype)
-        return self._quantized("dense", "--type", "BF16" if narrow else "F32")
+        return self._quantized("dense", "--type", "BF16" if narrow else "F32")[0]
 
     @property
     def _text(self) -> tuple[object, ...]:
@@ -91,20 +91,28 @@ class Comparison:
             "--process-output", "--output-format", "gguf", "-o", ...,
         )  # fmt: skip
 
-    def ours(self, name: str) -> tuple[Path, dict[str, int]]:
-        mix, *options = name.split("+")
-        flags: list[object] = ["--type", mix]
-        if named := mix.partition("size-of-")[2]:
-            flags = ["--format", "gguf", "--target-size", self.theirs(named)[0].stat().st_size]
+    def ours(self, name: str) -> Files:
+        """Several mixes are made by one command, and each is charged an equal share of it."""
+        mixes, *options = name.split("+")
+        flags: list[object] = ["--type", mixes]
+        if named := mixes.partition("size-of-")[2]:
+            size = self.theirs(named)[named][0].stat().st_size
+            flags = ["--format", "gguf", "--target-size", size]
         flags += [word for option in options for word in OPTIONS[option]]
         flags += () if "untuned" in options else self._text
-        file = self._quantized(name, "--hessians", self.sketches(), *flags)
-        return file, {"seconds": self.seconds(name), "seconds_once": self.seconds("sketches")}
+        files = self._quantized(name, "--hessians", self.sketches(), *flags)
+        times = self._times(name, "sketches", len(files))
+        return {
+            row: (next(k for k in files if named or is_of(row, k)), times) for row in rows_of(name)
+        }
 
-    def theirs(self, mix: str) -> tuple[Path, dict[str, int]]:
+    def theirs(self, mix: str) -> Files:
         command = ("llama-quantize", "--imatrix", self.imatrix(), self.dense, ..., mix, THREADS)
         file = self.made(name := f"{mix}.gguf", *command)
-        return file, {"seconds": self.seconds(name), "seconds_once": self.seconds("imatrix.gguf")}
+        return {mix: (file, self._times(name, "imatrix.gguf"))}
+
+    def _times(self, name: str, once: str, files: int = 1) -> dict[str, int]:
+        return {"seconds": self.seconds(name) // files, "seconds_once": self.seconds(once)}
 
     def score(self, file: Path) -> dict[str, float]:
         args, command = self.args, ("llama-perplexity", "-t", THREADS, "-c", WINDOW, "-m")
@@ -119,6 +127,15 @@ class Comparison:
         return {"bytes": size, "bits": round(8 * size / weights, 4), **found}
 
 
+def is_of(row: str, file: Path) -> bool:
+    return row.split("+")[0] in file.stem.split("-")
+
+
+def rows_of(name: str) -> list[str]:
+    mixes, plus, options = name.partition("+")
+    return [mix + plus + options for mix in mixes.split(",")]
+
+
 def read(path: Path) -> dict[str, Any]:
     return json.loads(path.read_text()) if path.exists() else {}
 
@@ -127,7 +144,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--ours", nargs="+", default=[], metavar="MIX",
-        help=f"each may end in +{', +'.join(OPTIONS)}; size-of-MIX is --target-size at its size",
+        help=f"each may be several, with commas, and end in +{', +'.join(OPTIONS)}; "
+        "size-of-MIX is --target-size at its size",
     )  # fmt: skip
     parser.add_argument("--theirs", nargs="+", default=[], metavar="MIX")
     parser.add_argument("--model", default="EleutherAI/pythia-70m")
@@ -146,15 +164,15 @@ def main() -> None:
     run = Comparison(args, args.work / f"{model}-{args.samples}")
     for tool, names, make in (THEIRS, args.theirs, run.theirs), (OURS, args.ours, run.ours):
         for name in names:
-            if name in read(args.results).get(setting, {}).get(tool, {}):
+            if set(rows_of(name)) <= read(args.results).get(setting, {}).get(tool, {}).keys():
                 continue
             run.folder.mkdir(parents=True, exist_ok=True)
-            file, times = make(name)
-            row = run.score(file) | times
-            with FileLock(args.work / "results.lock"), atomic(args.results) as partial:
-                results = read(args.results)
-                results.setdefault(setting, {}).setdefault(tool, {})[name] = row
-                partial.write_text(json.dumps(results, indent=1) + "\n")
+            for row, (file, times) in make(name).items():
+                found = run.score(file) | times
+                with FileLock(args.work / "results.lock"), atomic(args.results) as partial:
+                    results = read(args.results)
+                    results.setdefault(setting, {}).setdefault(tool, {})[row] = found
+                    partial.write_text(json.dumps(results, indent=1) + "\n")
     rows = read(args.results).get(setting, {})
     print(setting, table(rows), sep="\n\n")
     if args.plot:

@@ -1,19 +1,18 @@
 #!/usr/bin/env bash
-# Install llama.cpp from conda-forge, and compare with it. The arguments are compare_gguf.py's.
-# With the one argument `check`, check toys and a chat model against llama.cpp instead.
+# Compare with llama.cpp, which is built for this CPU unless LLAMA_BIN names its programs. The
+# arguments are compare_gguf.py's. With the one argument `check`, check toys and real models against
+# conda-forge's build instead.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 use_environment dev
-use_llama_cpp
-export PATH="$PATH:$LLAMA_BIN"
 
 if [ "${1:-}" = check ]; then
-    fetch='from gptq2d_quant.formats.gguf.converter import fetching; print(fetching.find_converter(None))'
-    LLAMA_SRC=${LLAMA_SRC:-$(python -c "$fetch")}
-    export LLAMA_SRC
+    use_llama_cpp
+    use_converter
     pytest tests/formats/gguf
     python scripts/check_gguf_families.py --llama-cpp "$LLAMA_SRC"
-    python scripts/check_gguf_chat.py
+    PATH="$LLAMA_BIN:$PATH" python scripts/check_gguf_chat.py
 else
-    python scripts/compare_gguf.py "$@"
+    [ -n "${LLAMA_BIN:-}" ] || scripts/build_llama_cpp.sh .venv-llama.cpp-native >&2
+    PATH="${LLAMA_BIN:-$PWD/.venv-llama.cpp-native/bin}:$PATH" python scripts/compare_gguf.py "$@"
 fi

@@ -26,3 +26,10 @@ use_llama_cpp() {
     fi
     export LLAMA_BIN="${LLAMA_BIN:-$prefix/bin}"
 }
+
+# Fetch llama.cpp's converter, unless LLAMA_SRC already names a checkout.
+use_converter() {
+    local fetch='from gptq2d_quant.formats.gguf.converter import fetching; print(fetching.find_converter(None))'
+    LLAMA_SRC=${LLAMA_SRC:-$(python -c "$fetch")}
+    export LLAMA_SRC
+}

@@ -98,6 +98,8 @@ def save_toy(kind: str, folder: Path, **changes: Any) -> tuple[Any, torch.Tensor
         torch.save({"weight": torch.ones(1)}, folder / "pytorch_model.bin")
         return None, torch.empty(0)  # the config alone decides its refusal
     small = shrink(full.to_dict(), all_blocks=kind in ("dory", "zamba"))
+    if "text_config" in changes:
+        changes["text_config"] = small["text_config"] | changes["text_config"]
     config = type(full).from_dict(small | changes)
     build_toy(auto, config).save_pretrained(folder)
     return auto, reloaded_logits(auto, folder)

@@ -20,7 +20,13 @@ def routed_share(model: StreamedModel, layers: list[Layer]) -> float:
     """The share of all tokens that an expert sees, on average."""
     first = next((layer for layer in layers if layer.is_expert), None)
     count = sum(layer.family == first.family for layer in layers) if first else 1
-    return min(1, (getattr(model.text_config, "num_experts_per_tok", None) or 1) / count)
+    return min(1, experts_a_token(model) / count)
+
+
+def experts_a_token(model: StreamedModel) -> int:
+    """The most, if the config has a number for each block."""
+    chosen = getattr(model.text_config, "num_experts_per_tok", None) or 1
+    return max(chosen) if isinstance(chosen, list) else chosen
 
 
 def tokens_wanted(model: StreamedModel, layers: list[Layer]) -> int:

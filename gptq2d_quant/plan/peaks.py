@@ -3,6 +3,7 @@
 from gptq2d_quant.formats.vllm import fused_sets
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.plan.amounts import experts_a_token
 from gptq2d_quant.sketches.metrics import PARKED
 
 SLICE = 1 << 25  # entries of independent rows, such as the head's, that are rounded at a time
@@ -54,8 +55,7 @@ def rounding_size(model: StreamedModel, layers: list[Layer], itemsize: int, rota
 
 def activations_size(model: StreamedModel, layers: list[Layer], windows: int, length: int) -> int:
     """What one block, which has these layers, keeps for its backward pass."""
-    config = model.text_config
-    routed = getattr(config, "num_experts_per_tok", None) or 1
+    routed = experts_a_token(model)
     families = {layer.family: layer for layer in layers}.values()
     width = 2 * sum(sum(k.shape) * (routed if k.is_expert else 1) for k in families)
     return windows * (length * width * model.dtype.itemsize + scores_size(model, length))

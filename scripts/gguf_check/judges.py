@@ -78,7 +78,7 @@ def llama(program: str, *words: object) -> str:
     command = [path, *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", input="")
     if done.returncode:
-        causes = re.findall(r"(?:error.*:|ASSERT|failed).*", done.stderr)
+        causes = re.findall(r"(?:error.*:|ASSERT|fatal error|failed).*", done.stderr)
         causes += [done.stderr.strip().rpartition("\n")[2], f"status {done.returncode}"]
         raise NotRun(f"llama-{program}: {causes[0][:160]}")
     return done.stderr

@@ -24,7 +24,29 @@ Found = dict[str, Any]
 TOLERANCE = 5e-3  # of the logits
 FAMILIES = {kind: name for name, (kind, _) in TOYS.items()}
 # What published configs have and the defaults lack, or what llama.cpp takes for granted.
-CHANGES: dict[str, dict[str, Any]] = {}
+_FOUR = {"num_hidden_layers": 4, "layer_types": [*["sliding_attention"] * 3, "full_attention"]}
+_QWEN4 = {"output_gate_type": "sigmoid", "num_hidden_layers": 4, "layer_types": None}
+_QWEN4 |= {"partial_rotary_factor": 0.25}
+_LISTED = ("moe_layers", "no_rope_layers", "layer_types")
+CHANGES: dict[str, dict[str, Any]] = {
+    "afmoe": _FOUR | {"mup_enabled": True},
+    "cohere2": _FOUR,
+    "dots1": {"hidden_size": 256},
+    "ernie4_5_moe": {"intermediate_size": 256},
+    "exaone4": {"layer_types": ["full_attention"] * 3, "sliding_window": None},
+    "exaone_moe": _FOUR | {"mlp_layer_types": ["dense", *["sparse"] * 3]},
+    "hunyuan_v1_moe": {
+        "moe_intermediate_size": [128, 128],
+        "num_shared_expert": [1, 1],
+        "moe_topk": [1, 1],
+    },
+    "llama4": {"text_config": TOYS["llama4"][1] | dict.fromkeys(_LISTED)},
+    "minicpm3": {"dim_model_base": 256},
+    "minimax_m2": {"rotary_dim": 128},
+    "phi": {"intermediate_size": 512},
+    "qwen4_exp": {"text_config": _QWEN4},
+    "qwen4_exp_text": _QWEN4,
+}
 
 
 def survey_gguf(

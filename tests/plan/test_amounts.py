@@ -5,8 +5,10 @@ import time
 from pathlib import Path
 
 import pytest
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from gptq2d_quant import UserError
+from gptq2d_quant.checks.toys import build_toy
 from gptq2d_quant.console import forecasting, progress
 from gptq2d_quant.report.summary import summarize
 
@@ -64,3 +66,12 @@ def test_progress_gives_the_time_left_for_later_stages_too(capsys, monkeypatch):
         for _ in progress(range(2), "first", "item"):
             now[0] += 1
     assert "whole run: about 02:00 left" in capsys.readouterr().err
+
+
+def test_a_config_may_list_each_blocks_experts_a_token(run, tmp_path):
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 2, "head_dim": 32}
+    sizes |= {"num_hidden_layers": 2, "vocab_size": 260, "num_experts": 4, "moe_topk": [2, 2]}
+    config = AutoConfig.for_model("hunyuan_v1_moe", **sizes)
+    build_toy(AutoModelForCausalLM, config).save_pretrained(tmp_path / "toy")
+    report = run(tmp_path / "toy", format="dense")[1]
+    assert any(".experts." in layer["name"] for layer in report["layers"])

@@ -66,9 +66,9 @@ class Computed:
 
 def traced_blueprint(job: Job) -> Blueprint:
     model, result, layout = job.model, job.trace(TEXT), traced_layout(job)
-    refuse_unassumed(model, layout)
     rows = next(k.shape[0] for k in layout.tensors if k.name == EMBEDDING)
     given, problem = result.metadata(), result.vocabulary_problem
+    refuse_unassumed(model, layout, given)
     tokens = given.get("tokenizer.ggml.tokens")
     if tokens and len(tokens.value) != rows:
         problem = f"it has {len(tokens.value)} tokens for an embedding of {rows} rows"
