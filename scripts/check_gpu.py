@@ -1,4 +1,18 @@
-"""Check the kernels, the speed and whole runs on one device. Start it with check_gpu.sh."""
+"""Check the kernels, the speed and whole runs on one device. Start it with check_gpu.sh.
+
+kernels, groups   every kind of grid and search, entry for entry in float64, against the paper's
+                  form 3 and the torch back end
+float32           true float32 products whatever the caller's settings, and the same result twice
+small-model       a model trained on the spot reaches the CPU's KL, twice
+speed             floors at 4096², 8192² and 4096×14336, beside the torch back end, a one-sided
+                  loop, Q4_K and IQ3_XXS
+llama, qwen3-moe  two random blocks of Llama-3.1-8B's and Qwen3-30B-A3B's shapes: seconds by stage,
+                  busy share, and peak memory against the plan
+resume            a killed run reaches an unbroken one's KL within 15%; on a CPU, its bytes too
+out-of-memory     a run that runs out goes on, to the same KL
+
+Each part has a process of its own, so a failure does not stop the others.
+"""
 
 import argparse
 import json
@@ -44,7 +58,9 @@ def machine(bench: Bench) -> Outcome:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, prog="check_gpu.sh")
+    parser = argparse.ArgumentParser(
+        "check_gpu.sh", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
     parser.add_argument("--output", type=Path, default=Path("gpu-check.json"))
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")

@@ -3,6 +3,9 @@
 Balancing counts expected errors. But a large FP4 weight is so far from its neighbours on the grid
 that feedback seldom changes its code, so its error is known before the sweep. And a few rows often
 hold most of a column's cost, above all in the layers that write and erase attention sinks.
+
+So each column takes the factor, between 2^-½ and 2^½, at which plain rounding costs least. Integer
+grids would gain only about 2%, and are not aligned.
 """
 
 import torch

@@ -1,4 +1,8 @@
-"""The multipliers of one unit's inputs, for each output that wants them."""
+"""The multipliers of one unit's inputs, for each output that wants them.
+
+Consumers are handled before their producer, so a layer's rows and columns are rescaled before its
+grid is fitted, and no scale is rounded twice.
+"""
 
 import torch
 from torch import Tensor

@@ -3,6 +3,9 @@
 If a norm or another layer makes those inputs channel by channel, dividing its weights undoes any
 scaling of the consumer's columns. Such pairs are found by trying them on the model's own forward
 pass, so there is no table of architectures.
+
+The producer is scaled by powers of two and its consumers' outputs are put back. The block's output
+and every other layer's input must then be unchanged, bit for bit.
 """
 
 from collections import defaultdict

@@ -10,6 +10,9 @@ This is convex in log c. Its minimum has small weights and costly columns scaled
 Where the runtime rounds inputs on the same grid, they add the mirror image of that cost:
 
     max_j (x[j] / c[j])² · Σ_j c[j]² · (what a unit of input j costs through the weights)
+
+The 8-norm stands in for the largest weight. The result stays within a factor of 8 of the median,
+which a channel that calibration left silent keeps.
 """
 
 import torch

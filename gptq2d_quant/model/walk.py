@@ -2,6 +2,9 @@
 
 States are made on demand from the nearest saved boundary. That one rule gives the first pass, the
 recomputation under short budgets, and resuming.
+
+A block is run again on the way back, which keeps memory flat: SmolLM2-135M's activations for
+128×512 tokens would take about 50 GB.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,14 @@
-"""Vector codebooks, and the short lists of words that are worth trying for a target."""
+"""Vector codebooks, and the short lists of words that are worth trying for a target.
+
+Eight weights are rounded at a step, in a time that does not depend on the size of the table:
+
+1. The corrected weights give the signs. Rounding each magnitude to the table's nearest puts them in
+   a cell, for which the 16 nearest words, or pairs of words of four, are listed beforehand. Lists
+   of 64 would lower the cost by about 1%.
+2. Each listed word is scored by its exact cost under those columns' own block of the factor.
+3. Where only an even number of minus signs can be stored and the count is odd, each word first
+   flips the sign that costs it least.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal

@@ -2,6 +2,10 @@
 
 The cost is a sum of local errors, and a group's own depend only on what is above and left of it.
 So each candidate is swept through the group, under the group's own Gram, and the cheapest is kept.
+
+A group's columns must then be visited together, so whole groups are sorted by their diagonals. That
+order alone costs about 6%, which the search must win back. It does for GGUF's types, NVFP4 and MLX.
+MXFP4 would lose, and integers in groups of 64 would gain about 3% for half as much time again.
 """
 
 import torch

@@ -1,4 +1,7 @@
-"""The two-sided metric ‖A Δ B‖², factored for the sweep."""
+"""The two-sided metric ‖A Δ B‖², factored for the sweep.
+
+Cholesky of each Gram, with its indices reversed, gives the unit triangular P and Q with no inverse.
+"""
 
 from dataclasses import dataclass
 

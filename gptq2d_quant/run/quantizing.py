@@ -1,4 +1,7 @@
-"""The start of `quantize`: which outputs are still to be made, and what they resume from."""
+"""The start of `quantize`: which outputs are still to be made, and what they resume from.
+
+Each output's identity, in its work folder or its published report, is compared with the command's.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

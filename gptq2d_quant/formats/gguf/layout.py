@@ -1,4 +1,9 @@
-"""Where each tensor of a file comes from in the model."""
+"""Where each tensor of a file comes from in the model.
+
+A `GgufTensor` is pieces of the model's tensors, with indices that say where its entries come from.
+`families`, `traced` and `template` all make these, and the writer and the reader use nothing else.
+A layer that is cut or reordered gets an `Arranged` type, so no stage knows of the file's order.
+"""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,10 @@
-"""The layout of any architecture, found by matching an unquantized file's values to the model's."""
+"""The layout of any architecture, found by matching an unquantized file's values to the model's.
+
+A tensor that is a parameter, a norm plus one, or layers' rows or columns moved, merged, split or
+transposed, is treated like any other. One that holds a parameter's values in another way, such as
+−exp, is copied, as are finite rope tables and draft blocks; a matrix is then rounded plainly. A
+template with values that the model lacks, or without some of the model's, is refused.
+"""
 
 import re
 from collections import defaultdict

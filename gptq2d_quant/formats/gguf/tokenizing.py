@@ -1,4 +1,9 @@
-"""Tokenizing as llama.cpp does with a file's keys, to find where that is not the original's way."""
+"""Tokenizing as llama.cpp does with a file's keys, to find where that is not the original's way.
+
+The known differences: a space at the start of a text but not after added tokens; added tokens that
+strip spaces, match whole words or are normalized; NFC, which b9222 ignores; and combining marks and
+capitals beyond ASCII, under the Tekken and GPT-4o splits.
+"""
 
 from collections import defaultdict
 from itertools import pairwise
