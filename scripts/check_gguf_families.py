@@ -14,10 +14,19 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
-from gguf_check.judges import NotRun, convert_all, logit_error, other_tensors, other_types
+from gguf_check.judges import (
+    PROMPT,
+    NotRun,
+    convert_all,
+    llama,
+    logit_error,
+    other_tensors,
+    other_types,
+)
 from gguf_check.toys import TOYS, save_toy
 
 from gptq2d_quant import UserError, quantize
@@ -63,6 +72,14 @@ def checks(toy: Any, work: Path, converter: Path) -> Iterator[tuple[str, Callabl
     def close(error: float, mix: str) -> Outcome:
         return error < TOLERANCES[mix], f"{error:.1e}"
 
+    def as_run(module: Any) -> float:
+        """Rounded inputs can send a token to another expert, so no one position decides."""
+        return median(logit_error(rounded, module, work, PROMPT[:end]) for end in (None, -3, -9))
+
+    def as_decoded(module: Any) -> float:
+        llama("quantize", "--allow-requantize", rounded, work / "decoded.gguf", "F32", 1)
+        return logit_error(work / "decoded.gguf", module, work)
+
     def gain() -> Outcome:
         ours, plain = read(rounded, kl), read(work / "plain", kl)
         layers = json.loads((out / "reports" / MIX / "report.json").read_text())["layers"]
@@ -75,10 +92,8 @@ def checks(toy: Any, work: Path, converter: Path) -> Iterator[tuple[str, Callabl
         yield "mmproj", lambda: none(other_tensors(out / "mmproj-toy-F16.gguf", towers))
     yield "types", lambda: none(other_types(rounded, dense, MIX))
     yield "F32 logits", lambda: close(logit_error(dense, toy, work), "F32")
-    yield (
-        f"{MIX} logits",
-        lambda: close(read(rounded, lambda k: logit_error(rounded, k, work)), MIX),
-    )
+    yield f"{MIX} logits", lambda: close(read(rounded, as_run), MIX)
+    yield "decoded by llama.cpp", lambda: close(read(rounded, as_decoded), "F32")
     yield "KL over plain", gain
 
 

@@ -30,6 +30,7 @@ class Begun:
     is_release: bool = False
     subfolders: frozenset[str] = frozenset()  # a release's, whatever their formats
     sole: str | None = None  # the label of its one output, if others may come to lie beside that
+    room: int = 0  # bytes on its disk that are free, or hold its unfinished work and kept sketches
 
 
 def placed(layouts: list[OutputPlan], settings: QuantizeSettings, begun: Begun) -> list[OutputPlan]:

@@ -97,8 +97,8 @@ def plan_resources(
     if (walked or refines) and self_written:
         peaks["writing text (whole model)"] = _writing_size(model, shape, budget)
 
-    alone = any(output.drift or output.calibrates_inputs for output in outputs)
-    state = -(-windows // (1 if alone else ranks)) * length
+    # A stage that the first rank runs alone has the least slots, and so fits in all ranks' room.
+    state = -(-windows // ranks) * length
     state *= model.width * model.dtype.itemsize
     boundaries = LEAST_SLOTS + len(model.blocks) * bool(walked and walked.backward)
     disk = (
@@ -149,12 +149,6 @@ def plan_resources(
         sketches_size=_sketches_size(layers, walked, settings) if walked else 0,
         tuning=tuning,
     )
-
-
-def has_room_for_sketches(layers: list[Layer], recipe: Recipe, settings: Calibrated) -> bool:
-    """Hidden states may take half of what is free, and the checkpoints need some too."""
-    room = settings.disk_budget or free_space(Path(settings.output)) // 3
-    return _sketches_size(layers, recipe, settings) <= room
 
 
 def _sketches_size(layers: list[Layer], recipe: Recipe, settings: Calibrated) -> int:

@@ -20,7 +20,7 @@ from gptq2d_quant.plan.budgets import device_budget
 from gptq2d_quant.plan.disk import free_space
 from gptq2d_quant.plan.output import OutputPlan, plan_layouts
 from gptq2d_quant.plan.placing import Begun, placed, sketches_beside
-from gptq2d_quant.plan.resources import Resources, has_room_for_sketches, plan_resources
+from gptq2d_quant.plan.resources import Resources, plan_resources
 from gptq2d_quant.plan.tuning import drifts_unasked, tunes_unasked, usual_steps
 from gptq2d_quant.settings.schema import USUAL_DRIFT, Calibrated, QuantizeSettings, SketchSettings
 from gptq2d_quant.sketches import exllamav3
@@ -92,6 +92,10 @@ class Spec:
         tuned = (layout for layout in self.layouts if layout.settings.tune_steps)
         return memory.scratch + sum(layout.codes_size + memory.saved for layout in tuned)
 
+    def disk(self, model: StreamedModel) -> int:
+        """Bytes at the peak."""
+        return self.output_disk(model) + max(self.resources.states_size, self.tuning_disk)
+
     def describe(self, model: StreamedModel) -> dict[str, Any]:
         outputs = [{"name": layout.name} | layout.describe(model) for layout in self.layouts]
         kept = self.sketching.kept_in
@@ -102,8 +106,7 @@ class Spec:
             "data": self.data.describe(),
             **self.resources.describe(),
             "kept_sketches": kept and {"folder": str(kept), "bytes": self.resources.sketches_size},
-            "disk_bytes": self.output_disk(model)
-            + max(self.resources.states_size, self.tuning_disk),
+            "disk_bytes": self.disk(model),
             "warnings": [text for layout in self.layouts for text in layout.warnings]
             + self.warnings,
         }
@@ -127,9 +130,8 @@ def plan_quantizing(
     layers = [
         k for k in (*blocks, *find_embedding_and_head(model)) if any(k in o.types for o in layouts)
     ]
-    spec = _plan(
-        model, settings, blocks, layers, layouts, read, ranks, settings.eval_samples, store
-    )
+    held_out, room = settings.eval_samples, begun.room
+    spec = _plan(model, settings, blocks, layers, layouts, read, ranks, held_out, store, room)
     grows = any(k.name or k.format.beside_others(k.label) for k in layouts)
     keeps = grows and settings.keep_sketches and begun.current and spec.sketching.recipe
     return _keeping_sketches(model, spec) if keeps else spec
@@ -171,7 +173,7 @@ def plan_sketching(
             exllamav3.keys_of(layer, model.text_config)  # refuses before any work
         layers += [] if start else exllamav3.head_of(model)
     settings = _filled(settings, begun.shared)
-    return _plan(model, settings, blocks, layers, [], read, ranks, 0, None)
+    return _plan(model, settings, blocks, layers, [], read, ranks, 0, None, begun.room)
 
 
 def _filled(settings: Settings, values: dict[str, Any]) -> Settings:
@@ -210,6 +212,7 @@ def _plan(
     ranks: int,
     held_out: int,
     store: SketchStore | None,
+    room: int,
 ) -> Spec:
     refines = any(layout.settings.refines for layout in layouts if layout.types)
     rereads = refines or any(map(tunes_unasked, layouts))
@@ -234,18 +237,9 @@ def _plan(
         rest = {"balance": own.balances, "tune_steps": steps, "samples": samples, "seq_len": length}
         return replace(layout, settings=_filled(own, rest))
 
+    layouts = [*map(settled, layouts)]
     tokens = sum(map(len, windows)) or samples * length
     notes, warnings = amounts.scarcity(tokens, wanted if recipe else 0, length)
-    layouts = [*map(settled, layouts)]
-    drifts = bool(recipe or store) and any(map(drifts_unasked, layouts))
-    if drifts and recipe and not has_room_for_sketches(layers, recipe, settings):
-        drifts = False
-        notes.append("The sketches do not fit the disk budget, so drift is not corrected.")
-    layouts = [_drifting(layout, drifts and drifts_unasked(layout)) for layout in layouts]
-    resources = plan_resources(
-        model, layers, settings, [layout for layout in layouts if layout.types], (count, length),
-        walked=recipe, self_written=not windows, ranks=ranks,
-    )  # fmt: skip
     if wanted:
         warnings = [*amounts.data_warnings(windows, samples, length), *warnings]
     if is_data_set(data.default_text):
@@ -256,7 +250,20 @@ def _plan(
     sketching = Sketching(
         recipe, store, settings.power_iters, settings.fp64_accum, settings.labels, settings.seed
     )
-    return Spec(
-        settings, sketching, held_out, samples, length, data, blocks, layers, layouts, resources,
-        notes + resources.notes, data.warnings + warnings,
-    )  # fmt: skip
+
+    def planned(drifts: bool, *more: str) -> Spec:
+        own = [_drifting(layout, drifts and drifts_unasked(layout)) for layout in layouts]
+        resources = plan_resources(
+            model, layers, settings, [layout for layout in own if layout.types], (count, length),
+            walked=recipe, self_written=not windows, ranks=ranks,
+        )  # fmt: skip
+        return Spec(
+            settings, sketching, held_out, samples, length, data, blocks, layers, own, resources,
+            [*notes, *more, *resources.notes], data.warnings + warnings,
+        )  # fmt: skip
+
+    spec = planned(drifts := sketching.exists and any(map(drifts_unasked, layouts)))
+    budgeted = spec.resources.sketches_size <= (settings.disk_budget or room)
+    if not drifts or (budgeted and spec.disk(model) + model.source.download_size <= room):
+        return spec
+    return planned(False, "The disk or its budget has no room for drift correction.")

@@ -17,7 +17,8 @@ from gptq2d_quant.files import read_json
 from gptq2d_quant.grids import Quantized
 from gptq2d_quant.model.layers import Layer
 from gptq2d_quant.model.streamed import StreamedModel
-from gptq2d_quant.plan.placing import Begun
+from gptq2d_quant.plan.disk import room_at
+from gptq2d_quant.plan.placing import Begun, sketches_beside
 from gptq2d_quant.rounding.search import storable
 from gptq2d_quant.run.codes import CodeStore
 from gptq2d_quant.run.folder import WORK, WorkFolder
@@ -32,6 +33,12 @@ _CHANGED = ("balance", "tune_steps")  # each output's own, whose defaults were o
 
 
 def as_begun(settings: Calibrated) -> Begun:
+    root = Path(settings.output)
+    held = [*root.glob(f"{WORK}*"), *root.glob(f"*/{WORK}"), sketches_beside(root)]
+    return replace(_earlier_runs(settings), room=room_at(root, filter(None, held)))
+
+
+def _earlier_runs(settings: Calibrated) -> Begun:
     root, runs = Path(settings.output), dict[str | None, Any]()
     folder, sketching = OutputFolder(root), isinstance(settings, SketchSettings)
     run = (SketchStore(root).manifest() or {}).get("run") if sketching else folder.earlier_run()

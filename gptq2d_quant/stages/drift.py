@@ -100,7 +100,7 @@ class _Pair:
             for name in sources
             if name in named
             and not named[name].is_expert
-            and named[name].shape[:1] == original.segments.example.shape
+            and named[name].shape[0] == self.model.width
             and readers.count(sources[name]) == 1
         ]
         self.direct = [layer for layer in self.writers if self._adds_to_stream(layer)]
@@ -116,6 +116,14 @@ class _Pair:
     def _adds_to_stream(self, layer: Layer) -> bool:
         """Whether the layer's output reaches the block's unchanged, and not through a norm."""
         walk = self.walks[0]
+        if walk.segments.example.shape != (self.model.width,):  # more than the stream crosses
+            return False
+        try:
+            return 0.7 < walk.retrying(partial(self._share_passed, walk, layer)) < 1.3
+        except RuntimeError:  # the model's own code may have no gradient
+            return False
+
+    def _share_passed(self, walk: Walk, layer: Layer) -> float:
         batch = next(walk.batches())
         hidden, outputs = walk.block_input(self.block, batch), []
         with (
@@ -129,7 +137,7 @@ class _Pair:
                 .to(result)
             )
             (passed,) = torch.autograd.grad(result, outputs[0], signs)
-        return 0.7 < float((passed.view_as(signs) * signs).float().mean()) < 1.3
+        return float((passed.view_as(signs) * signs).float().mean())
 
     def _run(self, walk: Walk, batch: Batch, layer: Layer) -> tuple[Tensor, Tensor]:
         """The layer's input, and its output or else the residual stream just after it."""

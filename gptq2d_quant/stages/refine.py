@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -85,10 +84,13 @@ class Refiner:
 
         def fits() -> bool:
             assert self.sketches
-            done = False
-            with suppress(torch.OutOfMemoryError):
+            done = True
+            try:
                 correct_drift(walks, used, self.sketches, target, strength, before, after)
-                done = True
+            except (torch.OutOfMemoryError, UserError) as error:  # a walk refuses in the end
+                if not isinstance(error.__cause__ or error, torch.OutOfMemoryError):
+                    raise
+                done = False
             for name in ("original", "drifted"):
                 shutil.rmtree(walks.start(name, used).states.folder, ignore_errors=True)
             return done

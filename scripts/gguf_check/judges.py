@@ -93,10 +93,10 @@ def other_types(ours: Path, dense: Path, mix: str) -> list[str]:
 
 
 @torch.no_grad()
-def logit_error(path: Path, model: Any, work: Path) -> float:
+def logit_error(path: Path, model: Any, work: Path, prompt: str = PROMPT) -> float:
     """Of the last position, relative to the logits' spread."""
     flags = "-t 1 -c 128 -ctk f32 -ctv f32 -fa off --no-warmup --save-logits --logits-output-dir"
-    llama("debug", "-m", path, "-p", PROMPT, *flags.split(), work)
+    llama("debug", "-m", path, "-p", prompt, *flags.split(), work)
     saved = work / f"llamacpp-{path.stem}"
     ids = torch.from_numpy(np.fromfile(f"{saved}-tokens.bin", np.int32)).long()
     found = torch.from_numpy(np.fromfile(f"{saved}.bin", np.float32))

@@ -27,6 +27,7 @@ FAMILIES = {kind: name for name, (kind, _) in TOYS.items()}
 _FOUR = {"num_hidden_layers": 4, "layer_types": [*["sliding_attention"] * 3, "full_attention"]}
 _QWEN4 = {"output_gate_type": "sigmoid", "num_hidden_layers": 4, "layer_types": None}
 _QWEN4 |= {"partial_rotary_factor": 0.25}
+_GEMMA4 = {"final_logit_softcapping": 30.0, "vocab_size": 259, "vocab_size_per_layer_input": 259}
 _LISTED = ("moe_layers", "no_rope_layers", "layer_types")
 CHANGES: dict[str, dict[str, Any]] = {
     "afmoe": _FOUR | {"mup_enabled": True},
@@ -35,6 +36,8 @@ CHANGES: dict[str, dict[str, Any]] = {
     "ernie4_5_moe": {"intermediate_size": 256},
     "exaone4": {"layer_types": ["full_attention"] * 3, "sliding_window": None},
     "exaone_moe": _FOUR | {"mlp_layer_types": ["dense", *["sparse"] * 3]},
+    "gemma4": {"text_config": _GEMMA4},
+    "gemma4_unified": {"text_config": _GEMMA4},
     "hunyuan_v1_moe": {
         "moe_intermediate_size": [128, 128],
         "num_shared_expert": [1, 1],

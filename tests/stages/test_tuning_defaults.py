@@ -8,11 +8,11 @@ import yaml
 from tiny import write_rows
 
 from gptq2d_quant import sketch
-from gptq2d_quant.plan import spec
+from gptq2d_quant.plan import disk
 from gptq2d_quant.report.summary import summarize
 from gptq2d_quant.settings.resolve import resolve
 from gptq2d_quant.settings.schema import QuantizeSettings
-from gptq2d_quant.stages import refine
+from gptq2d_quant.stages import drift
 
 
 @pytest.fixture
@@ -63,19 +63,30 @@ def test_drift_is_corrected_under_four_bits(kind, settings, expected, models, ru
     assert plan["drift"] == expected
 
 
-def test_a_run_keeps_its_choice_of_drift_when_the_disk_fills(run, monkeypatch):
-    stages = [stage["stage"] for stage in run(bits=3)[1]["refinements"]]
-    assert stages == ["rounding", "drift", "tuning"]
-    monkeypatch.setattr(spec, "has_room_for_sketches", lambda *_: False)
-    assert len(run(bits=3)[1]["refinements"]) == 3
-    assert len(run(bits=3, output="other")[1]["refinements"]) == 2
+def test_drift_is_left_out_for_want_of_disk_but_not_for_what_the_run_has_stored(run, monkeypatch):
+    def stages(output, free, **settings):
+        monkeypatch.setattr(disk, "free_space", lambda path: free)
+        return len(run(output=output, bits=3, **settings)[1]["refinements"])
+
+    needed = run(bits=3, dry_run=True)[1]["plan"]["disk_bytes"]
+    assert stages("small", needed - 1) == 2
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(drift._Pair, "gaps", Mock(side_effect=KeyboardInterrupt))
+        stages("out", needed, overwrite=True)
+    assert stages("out", needed - 1000, overwrite=True) == 3
+    assert stages("out", 0) == 3
 
 
 def test_a_run_goes_on_if_drift_runs_out_of_memory(run, monkeypatch):
-    monkeypatch.setattr(refine, "correct_drift", Mock(side_effect=torch.OutOfMemoryError))
-    drift, tuning = run(bits=3)[1]["refinements"][1:]
-    assert "memory" in drift["left_out"]
+    monkeypatch.setattr(drift._Pair, "gaps", Mock(side_effect=torch.OutOfMemoryError))
+    correcting, tuning = run(bits=3)[1]["refinements"][1:]
+    assert "memory" in correcting["left_out"]
     assert "left_out" not in tuning
+
+
+def test_drift_reaches_blocks_that_share_state(models, run):
+    rounding, correcting = run(models("gemma4_text"), bits=3, format="dense")[1]["refinements"][:2]
+    assert correcting["kl"] != rounding["kl"]
 
 
 def test_stored_sketches_are_tuned_only_with_text(models, small, run, tmp_path):

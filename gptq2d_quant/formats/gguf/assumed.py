@@ -42,6 +42,7 @@ def _shares_by_heads(config: Config) -> bool:
 _ASSUMED: dict[str, list[tuple[Callable[[Config], object], str]]] = {
     "afmoe": [(lambda c: c.get("mup_enabled"), "mup_enabled")],
     "bailingmoe2": [(lambda c: not c["tie_word_embeddings"], "an untied head")],
+    "bitnet": [(lambda c: c["hidden_act"] == "silu", "hidden_act silu")],
     "deepseek2": [(lambda c: c.get("rope_interleave", True), "rope_interleave")],
     "dots1": [
         (
@@ -92,7 +93,8 @@ _ASSUMED: dict[str, list[tuple[Callable[[Config], object], str]]] = {
 def refuse_unassumed(model: StreamedModel, layout: GgufTensorMap, metadata: Metadata) -> None:
     config, name = model.text_config.to_dict(), layout.architecture
     keys = {key.removeprefix(f"{name}."): item.value for key, item in metadata.items()}
-    unmet = [*_unlike_patterns(config, name, keys), *_unlike_activations(model, keys)]
+    unmet = [*_unlike_patterns(config, name, keys)]
+    unmet += _unlike_activations(model, keys) if name != "bitnet" else ()
     for holds, words in _ASSUMED.get(name, ()):
         with suppress(KeyError):  # a model with code of its own may name its settings otherwise
             unmet += [] if holds(config) else [words]

@@ -38,7 +38,7 @@ def _sarvam(config: Config) -> Config:
     """transformers saves it under the names of GLM's class and settings, but not of its tensors."""
     own = {"num_experts": "n_routed_experts", "num_shared_experts": "n_shared_experts"}
     fixed = {"architectures": ["SarvamMoEForCausalLM"], "score_function": "sigmoid"}
-    return config | fixed | {key: config[glms] for key, glms in own.items()}
+    return config | fixed | {key: config[glms] for key, glms in own.items() if glms in config}
 
 
 def _without_idle_window(config: Config) -> Config:
