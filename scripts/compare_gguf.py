@@ -37,15 +37,16 @@ THREADS = os.environ.get("OMP_NUM_THREADS") or os.cpu_count()
 Files = dict[str, tuple[Path, dict[str, int]]]  # by their rows' names, with their CPU seconds
 
 
-def call(log: Path, *words: object) -> float:
-    """Returns its CPU seconds."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+def call(log: Path, *words: object) -> None:
     with log.open("w") as file:
-        code = subprocess.run(list(map(str, words)), stdout=file, stderr=file).returncode
-    if code:
-        raise SystemExit(f"{words[0]} failed; see {log}")
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+        if subprocess.run(list(map(str, words)), stdout=file, stderr=file).returncode:
+            raise SystemExit(f"{words[0]} failed; see {log}")
+
+
+def cpu_seconds() -> float:
+    """Of every program that has been called and has ended."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,19 @@ class Comparison:
         """Run, once, a command that writes a file or folder, which is its word `...`."""
         path = self.folder / name
         with FileLock(self.folder / f"{name}.lock"):
-            if not (timed := self.folder / f"{name}.seconds").exists():
-                words = tuple(path if word is ... else word for word in words)
-                timed.write_text(f"{call(self.folder / f'{name}.log', *words):.0f}")
+            if not (done := self.folder / f"{name}.done").exists():
+                start = cpu_seconds()
+                try:
+                    call(self.folder / f"{name}.log", *(path if k is ... else k for k in words))
+                finally:
+                    with (self.folder / f"{name}.seconds").open("a") as attempts:
+                        print(round(cpu_seconds() - start), file=attempts)
+                done.touch()
         return path
 
     def seconds(self, name: str) -> int:
-        """Of its last attempt, if it was stopped and resumed."""
-        return int((self.folder / f"{name}.seconds").read_text())
+        """Of all its attempts, if it was stopped and resumed."""
+        return sum(map(int, (self.folder / f"{name}.seconds").read_text().split()))
 
     def _quantized(self, name: str, *flags: object) -> list[Path]:
         command = (*GPTQ2D, "quantize", self.args.model, "-o", ..., "--eval-samples", 0)
