@@ -92,7 +92,7 @@ def described(name: str, work: Path) -> str:
     image.save(picture)
     files = ("-m", next(folder.glob("*Q4_K_M.gguf")), "--mmproj", next(folder.glob("mmproj*")))
     asked = ("--image", picture, "-p", "Describe the image.", "--temp", "0", "-n", "32", "-t", "1")
-    command = ["llama-mtmd-cli", *files, *asked]
+    command = ["llama-mtmd-cli", *map(str, (*files, *asked))]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
 
