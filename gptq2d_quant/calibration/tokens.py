@@ -9,20 +9,18 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoTokenizer
-
 from gptq2d_quant.calibration.chats import Chat
 from gptq2d_quant.calibration.rows import Record, Row, Window, blank, printable
 from gptq2d_quant.calibration.templates import Template, plain_text
 from gptq2d_quant.calibration.turns import ANSWERED, EXCHANGE, Turns, between
 from gptq2d_quant.errors import UserError, first_line
 from gptq2d_quant.files import read_json
+from gptq2d_quant.model.tokenizer import has_tokenizer, read_tokenizer
 from gptq2d_quant.settings.values import listed
 
 _CHUNK = 1 << 14  # characters tokenized at a time
 _UNSURE = 1024  # tokens at the end of a part of a chat, which what follows might change
 _CUT = re.compile(r"(?s).*\S(?= \S)|.*\S\n(?=\S)")  # the last place that no token spans
-_TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "tekken.json")
 
 
 class CalibrationTokenizer:
@@ -30,16 +28,13 @@ class CalibrationTokenizer:
 
     def __init__(self, folder: Path, vocabulary: int, trust_remote_code: bool = False) -> None:
         self.folder, self.vocabulary, self._trust = folder, vocabulary, trust_remote_code
-        self.present = any(any(folder.glob(pattern)) for pattern in _TOKENIZER_FILES)
+        self.present = has_tokenizer(folder)
 
     @cached_property
     def tokenizer(self) -> Any:
         if not self.present:
             raise UserError("the model has no tokenizer files, so its data must be input_ids rows")
-        try:
-            return AutoTokenizer.from_pretrained(self.folder, trust_remote_code=self._trust)
-        except Exception as error:
-            raise UserError(f"cannot load the model's tokenizer: {first_line(error)}") from error
+        return read_tokenizer(self.folder, self._trust)
 
     @cached_property
     def start(self) -> list[int]:

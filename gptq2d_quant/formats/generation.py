@@ -2,22 +2,18 @@
 
 from typing import Any
 
-from transformers import AutoTokenizer
-
-from gptq2d_quant.errors import UserError, first_line
+from gptq2d_quant.errors import UserError
 from gptq2d_quant.files import read_json
 from gptq2d_quant.model.sources import WeightSource
 from gptq2d_quant.model.streamed import StreamedModel
+from gptq2d_quant.model.tokenizer import has_tokenizer, read_tokenizer
 
 
 def load_tokenizer(model: StreamedModel) -> Any:
     folder = model.source.folder
-    if not any(any(folder.glob(pattern)) for pattern in ("tokenizer*", "vocab.*", "tekken.json")):
+    if not has_tokenizer(folder):
         raise UserError("the output holds the tokenizer, and this model has none")
-    try:
-        return AutoTokenizer.from_pretrained(folder, trust_remote_code=model.trust_remote_code)
-    except Exception as error:
-        raise UserError(f"cannot load the model's tokenizer: {first_line(error)}") from error
+    return read_tokenizer(folder, model.trust_remote_code)
 
 
 def side_file(source: WeightSource, name: str) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from gptq2d_quant.settings.values import listed
 def licence_of(folder: Path) -> dict[str, Any]:
     """The licence fields of a model card's header. A card may hold anything else, or be broken."""
     try:
-        found = REGEX_YAML_BLOCK.search((folder / "README.md").read_text("utf-8-sig", "replace"))
+        lines = (folder / "README.md").read_text("utf-8-sig", "replace").splitlines()
+        found = REGEX_YAML_BLOCK.search("\n".join(map(str.rstrip, lines)))
         header = yaml.load(found[2], yaml.BaseLoader) if found else None  # every scalar is text
     except (OSError, RecursionError, yaml.YAMLError):
         return {}

@@ -109,8 +109,10 @@ def test_stored_sketches_bring_their_own_record(models, small, run, tmp_path):
         ("license: [", {}),
     ],
 )
-def test_the_licence_is_the_base_models(header, expected, tmp_path):
-    (tmp_path / "README.md").write_text(f"---\n{header}\n---\n# Card\nlicense: no")
+@pytest.mark.parametrize("end", ["\n", "  \r\n"])
+def test_the_licence_is_the_base_models(header, expected, end, tmp_path):
+    card = f"---\n{header}\n---\n# Card\nlicense: no"
+    (tmp_path / "README.md").write_text(card.replace("\n", end))
     assert licence_of(tmp_path) == expected
 
 
