@@ -13,6 +13,7 @@ TOP_TOKENS = 256  # whose probabilities are kept at each position
 _CHECK_SHARE = 16  # one window in this many is held out
 _TUNED_BITS = 5  # with as many, there is too little to gain
 _DRIFTING_BITS = 4  # the same for drift correction, which takes as long again
+_LARGE, _LARGE_TUNED_BITS = 10**9, 4  # with as many weights and bits, tuning has only raised KL
 _MOST_STEPS = 128  # in a pass over the windows; more windows make larger steps
 _STATE = 12  # bytes of a move and its two moments
 _LOGITS = (1 << 25, 1 << 29)  # entries that are held at once, on a CPU and elsewhere
@@ -36,7 +37,8 @@ def tunes_unasked(layout: OutputPlan) -> bool:
     if settings.preset == "best":
         return True
     calibrated = settings.calibration if settings.hessians else settings.sketch != "none"
-    return bool(calibrated) and layout.block_bits < _TUNED_BITS
+    large = sum(layer.entries for layer in layout.types) >= _LARGE
+    return bool(calibrated) and layout.block_bits < (_LARGE_TUNED_BITS if large else _TUNED_BITS)
 
 
 def drifts_unasked(layout: OutputPlan) -> bool:

@@ -296,8 +296,8 @@ class OutputSettings(Strict):
     tune_steps: Annotated[Annotated[int, Field(ge=0)] | None, Number] = setting(
         None,
         "Steps of tuning scales and norms against end-to-end KL; 0 skips it. `auto` is one pass "
-        "over the calibration windows for outputs under 5 bits, or at any width with `preset` "
-        "`best`.",
+        "over the calibration windows for outputs under 5 bits (4 from a billion weights up), or "
+        "at any width with `preset` `best`.",
         "N",
         auto=True,
     )

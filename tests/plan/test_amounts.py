@@ -31,6 +31,14 @@ def test_large_models_fit_and_get_enough_data(name, gpu, preset, plan_of):
     assert (plan["passes"]["sketching"] > 1) == (gpu < 80e9)
 
 
+@pytest.mark.parametrize(
+    ("settings", "tuned"),
+    [({"type": "int3"}, True), ({"type": "int4"}, False), ({"preset": "best"}, True)],
+)
+def test_large_models_are_tuned_under_four_bits(settings, tuned, plan_of):
+    assert bool(plan_of("Llama-3.1-8B", 80e9, **settings)["tune_steps"]) == tuned
+
+
 def test_given_samples_keep_the_released_length_and_scarce_data_is_named(plan_of):
     plan = plan_of("Llama-3.1-8B", 80e9, samples=16)
     assert plan["seq_len"] == 512
