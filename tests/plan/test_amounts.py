@@ -39,6 +39,11 @@ def test_large_models_are_tuned_under_four_bits(settings, tuned, plan_of):
     assert bool(plan_of("Llama-3.1-8B", 80e9, **settings)["tune_steps"]) == tuned
 
 
+def test_tuning_a_70b_model_fits_a_small_gpu(plan_of):
+    peaks = plan_of("Llama-3.1-70B", 24e9, type="int3")["device_bytes"]
+    assert peaks["tuning, with blocks streamed"] <= 0.8 * 24e9
+
+
 def test_given_samples_keep_the_released_length_and_scarce_data_is_named(plan_of):
     plan = plan_of("Llama-3.1-8B", 80e9, samples=16)
     assert plan["seq_len"] == 512
